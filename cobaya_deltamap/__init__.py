@@ -1,0 +1,67 @@
+"""The Delta-map likelihood of CMB polarization maps, for Cobaya and for plain Python.
+
+The names in `__all__` are the public API. They load on first use, so the numerics can be used
+without importing Cobaya.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from .version import __version__
+
+if TYPE_CHECKING:
+    from .analysis.fitting import fit
+    from .analysis.forecasting import forecast
+    from .analysis.null_test import null_test
+    from .analysis.robustness import check_expansion
+    from .dataset import Dataset
+    from .errors import InputError
+    from .files.dataset_reader import load_dataset
+    from .files.dataset_writer import save_dataset
+    from .inference.posterior import Posterior
+    from .parameters import Parameter
+    from .physics.cmb import Spectra
+    from .physics.emission import Spectrum
+    from .plugin.fixed_camb import FixedCAMB
+    from .plugin.likelihood import DeltaMap
+    from .preparation.pipeline import prepare
+    from .simulation.ensemble import run_ensemble
+    from .simulation.simulator import Simulation
+    from .simulation.sky import Sky
+
+_MODULES = {
+    "Dataset": "dataset",
+    "DeltaMap": "plugin.likelihood",
+    "FixedCAMB": "plugin.fixed_camb",
+    "InputError": "errors",
+    "Parameter": "parameters",
+    "Posterior": "inference.posterior",
+    "Simulation": "simulation.simulator",
+    "Sky": "simulation.sky",
+    "Spectra": "physics.cmb",
+    "Spectrum": "physics.emission",
+    "check_expansion": "analysis.robustness",
+    "null_test": "analysis.null_test",
+    "fit": "analysis.fitting",
+    "forecast": "analysis.forecasting",
+    "load_dataset": "files.dataset_reader",
+    "prepare": "preparation.pipeline",
+    "run_ensemble": "simulation.ensemble",
+    "save_dataset": "files.dataset_writer",
+}
+
+__all__ = [
+    "Dataset", "DeltaMap", "FixedCAMB", "InputError", "Parameter", "Posterior", "Simulation", "Sky",
+    "Spectra", "Spectrum", "__version__", "check_expansion", "fit", "forecast", "load_dataset",
+    "null_test", "prepare", "run_ensemble", "save_dataset",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_MODULES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,1 @@
+"""What is computed from a posterior without a sampler: fits, forecasts, checks and maps."""

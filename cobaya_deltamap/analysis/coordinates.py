@@ -1,0 +1,53 @@
+"""Coordinates in which the posterior is roughly a unit Gaussian."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from ..arrays import Array
+from ..parameters import Parameter
+
+_LOG_STEP = 0.2
+
+
+class Coordinates:
+    """Variances, which have an entry in `offsets`, go as ln(value + offset); the rest linearly."""
+
+    def __init__(self, parameters: Sequence[Parameter], offsets: Mapping[str, float]) -> None:
+        self.names = [parameter.name for parameter in parameters]
+        self._log = np.array([name in offsets for name in self.names], dtype=bool)
+        self._offsets = np.array([offsets.get(name, 0.0) for name in self.names])
+        self._scales = np.where(self._log, _LOG_STEP, [p.step for p in parameters])
+        self._bounds = [{p.name: getattr(p, end) for p in parameters} for end in ("minimum", "maximum")]
+        self.low, self.high = map(self.encode, self._bounds)
+
+    def encode(self, params: Mapping[str, float]) -> Array:
+        values = np.array([params[name] for name in self.names], dtype=float) + self._offsets
+        return np.log(values, out=values, where=self._log) / self._scales
+
+    def decode(self, x: Array) -> dict[str, float]:
+        values = x * self._scales
+        np.exp(values, out=values, where=self._log)
+        return dict(zip(self.names, (values - self._offsets).tolist(), strict=True))
+
+    def at_bounds(self, x: Array) -> dict[str, float]:
+        """The parameters that sit on a bound, with its exact value."""
+        sides = zip(self._bounds, (x <= self.low, x >= self.high), strict=True)
+        return {self.names[i]: ends[self.names[i]] for ends, on in sides for i in np.flatnonzero(on)}
+
+    def log_jacobian(self, x: Array) -> Array:
+        """ln ∂(parameter)/∂x for each parameter, up to a constant."""
+        return np.where(self._log, x * self._scales, 0.0)
+
+    def objective(
+        self, function: Callable[[Mapping[str, float]], float], others: Mapping[str, float]
+    ) -> Callable[[Array], float]:
+        """`function` of these coordinates, infinite where there is no covariance."""
+
+        def wrapped(x: Array) -> float:
+            try:
+                return function({**others, **self.decode(x)})
+            except np.linalg.LinAlgError:
+                return np.inf
+
+        return wrapped

@@ -1,0 +1,143 @@
+"""Best-fit parameters: the paper's two-step iteration, or the maximum of the posterior."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError, choose
+from ..inference.posterior import Posterior
+from ..parameters import AMPLITUDES, Parameter
+from ..resources import blas_threads
+from .coordinates import Coordinates
+from .minimizer import minimize
+
+ESTIMATORS = ("iterative", "joint")
+_NEGATIVE_REACH = 0.8  # of the way to where S + N_c is singular and the likelihood has a spike
+_RELATIVE_CHANGE = 1e-3  # the paper's criterion on r, here applied to s as well
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A best fit. `at_bounds` names the parameters that ended on the edge of their range."""
+
+    params: dict[str, float]
+    chi2: float
+    degrees_of_freedom: int
+    converged: bool
+    iterations: int
+    at_bounds: tuple[str, ...]
+
+    def summary(self) -> dict[str, Any]:
+        """One flat mapping, with a key for each parameter."""
+        extras = {"chi2": self.chi2, "dof": self.degrees_of_freedom, "converged": self.converged}
+        return {**self.params, **extras}
+
+
+def fit(
+    posterior: Posterior,
+    *,
+    estimator: str | None = None,
+    fixed: Mapping[str, float] | None = None,
+    start: Mapping[str, float] | None = None,
+    negative_r: bool = False,
+    max_iterations: int = 50,
+) -> Fit:
+    """Estimate the parameters within their default ranges, apart from those in `fixed`.
+
+    The "iterative" estimator is the paper's: p from χ² alone, then r and s from χ² + ln|S + N_c|,
+    until they settle. "joint" maximizes the posterior; it is the default where the determinant
+    has to constrain a parameter (the modulated prior, gains). `negative_r` lifts the bound at
+    zero, so that the mean of many fits measures the bias.
+    """
+    fixed = dict(fixed or {})
+    for name in {**(start or {}), **fixed}:
+        choose("parameter", name, posterior.start)
+    needs_joint = posterior.model.has_own_reference
+    estimator = choose("estimator", estimator or ESTIMATORS[needs_joint], ESTIMATORS)
+    if needs_joint and estimator != "joint":
+        raise InputError("χ² alone cannot fit gains or the modulated prior. Use the joint estimator.")
+    params = {**posterior.start, **(start or {}), **fixed}
+    with blas_threads(posterior.space.size):
+        free = [p for p in posterior.parameters if p.name not in fixed]
+        search = _iterate if estimator == "iterative" else _maximize
+        searches, iterations = search(posterior, params, free, max_iterations)
+        if negative_r and params["r"] == 0:
+            lowest = -_NEGATIVE_REACH * log_offsets(posterior, params)["r"]
+            free = [replace(p, minimum=lowest) if p.name == "r" else p for p in free]
+            searches, iterations = search(posterior, params, free, max_iterations)
+        chi2 = posterior.chi2(params)
+    return Fit(
+        params=params,
+        chi2=chi2,
+        degrees_of_freedom=posterior.degrees_of_freedom - len(free),
+        converged=iterations <= max_iterations and all(search.converged for search in searches),
+        iterations=min(iterations, max_iterations),
+        at_bounds=tuple(name for search in searches for name in search.at_bounds),
+    )
+
+
+def log_offsets(posterior: Posterior, params: Mapping[str, float]) -> dict[str, float]:
+    """The offsets of `Coordinates`. That of r is how far below zero S + N_c stays positive."""
+    null = posterior.covariance({**params, "r": 0.0})
+    offsets = {"r": 1 / null.largest_ratio(posterior.signal_templates()[0]), "s": 0.0}
+    scatters = [p for p in posterior.parameters if p.name.startswith("sigma_") and not p.minimum]
+    return offsets | {p.name: 0.2 * p.start for p in scatters}
+
+
+def deviance(posterior: Posterior) -> Callable[[Mapping[str, float]], float]:
+    """−2 ln L as a function of a mapping of parameters."""
+    return lambda params: -2 * posterior.evaluate(params).log_likelihood
+
+
+class _Search:
+    """Minimizes over some parameters, and remembers the curvature from one run to the next."""
+
+    def __init__(self, parameters: list[Parameter], offsets: Mapping[str, float]) -> None:
+        self._coordinates = Coordinates(parameters, offsets)
+        self._hessian: Array | None = None
+        self.converged = False
+        self.at_bounds: dict[str, float] = {}
+
+    def run(self, function: Callable[[Mapping[str, float]], float], params: dict[str, float]) -> None:
+        """Move `params` to the minimum, in place."""
+        space = self._coordinates
+        x = np.clip(space.encode(params), space.low, space.high)
+        found = minimize(space.objective(function, params), x, space.low, space.high, self._hessian)
+        self._hessian, self.converged = found.hessian, found.converged
+        self.at_bounds = space.at_bounds(found.x)
+        params.update(space.decode(found.x) | self.at_bounds)
+
+
+def _iterate(
+    posterior: Posterior,
+    params: dict[str, float],
+    free: list[Parameter],
+    max_iterations: int,
+) -> tuple[list[_Search], int]:
+    """Section 3.1 of the paper. Returns more than `max_iterations` if it does not settle."""
+    offsets = log_offsets(posterior, params)
+    foregrounds = _Search([p for p in free if p.name not in AMPLITUDES], offsets)
+    amplitudes = _Search([p for p in free if p.name in AMPLITUDES], offsets)
+    for iteration in range(1, max_iterations + 1):
+        before = [params[name] for name in AMPLITUDES]
+        foregrounds.run(posterior.chi2, params)
+        amplitudes.run(lambda p: posterior.chi2(p) + posterior.covariance(p).log_det, params)
+        after = [params[name] for name in AMPLITUDES]
+        if np.allclose(after, before, rtol=_RELATIVE_CHANGE, atol=1e-15):
+            return [foregrounds, amplitudes], iteration
+    return [foregrounds, amplitudes], max_iterations + 1
+
+
+def _maximize(
+    posterior: Posterior, params: dict[str, float], free: list[Parameter], max_iterations: int
+) -> tuple[list[_Search], int]:
+    """All parameters at once, which counts as one iteration."""
+    offsets = log_offsets(posterior, params)
+    # Steps in r and s are cheap, so they are brought close first.
+    _Search([p for p in free if p.name in AMPLITUDES], offsets).run(deviance(posterior), params)
+    search = _Search(free, offsets)
+    search.run(deviance(posterior), params)
+    return [search], 1

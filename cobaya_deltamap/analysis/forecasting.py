@@ -1,0 +1,90 @@
+"""What a set of channels can reach: cleaning weights, effective noise and a Fisher error on r."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..dataset import Channel, Dataset
+from ..inference.cleaning import cancelling_combinations
+from ..inference.posterior import Posterior
+from ..physics.harmonics import per_mode
+from ..physics.windows import ARCMIN
+from .fisher import sigma_r
+
+_PAPER_CMB_FREQUENCY = 140.0
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """Noise levels are white-equivalent, in µK·arcmin.
+
+    `weights` sum to one and give the cleaned map for white noise and a flat foreground prior;
+    `alpha` are the same divided by the CMB channel's, as in `eq:cleanedmap`. `effective_noise`
+    is that map's noise, and `smoothed_noise` the paper's version of it, after the beam.
+    `cleaned_noise` comes from the likelihood's own N_c, with pixel noise and any prior.
+    """
+
+    weights: dict[str, float]
+    alpha: dict[str, float]
+    effective_noise: float
+    smoothed_noise: float
+    cleaned_noise: float
+    sigma_r: float
+    params: dict[str, float]
+
+
+def forecast(
+    posterior: Posterior, params: Mapping[str, float] | None = None, cmb_channel: str | None = None
+) -> Forecast:
+    """The forecast at `params`, which default to r = 0 and the starting point.
+
+    σ(r) is marginalized over s, with the foreground parameters fixed. `cmb_channel` defaults to
+    the one nearest 140 GHz.
+    """
+    point = {**posterior.start, "r": 0.0, **(params or {})}
+    posterior.check_names(point)
+    dataset, window = posterior.dataset, posterior.dataset.window
+    names = [channel.name for channel in dataset.channels]
+    depths = np.array([depth(dataset, channel) for channel in dataset.channels])
+    weights = cleaning_weights(posterior, point, depths)
+    distances = [abs(c.band.frequency - _PAPER_CMB_FREQUENCY) for c in dataset.channels]
+    central = dataset.index(cmb_channel) if cmb_channel else int(np.argmin(distances))
+    effective = float(np.linalg.norm(weights * depths))
+    # How far the beam lowers the rms of white noise in a pixel: 3.76 for the paper's.
+    smoothing = window.fwhm_arcmin * ARCMIN * np.sqrt(window.npix / (8 * np.log(2)))
+    return Forecast(
+        weights=dict(zip(names, weights.tolist(), strict=True)),
+        alpha=dict(zip(names, (weights / weights[central]).tolist(), strict=True)),
+        effective_noise=effective,
+        smoothed_noise=effective / max(float(smoothing), 1.0),
+        cleaned_noise=posterior.space.white_level(posterior.clean(point).noise),
+        sigma_r=sigma_r(posterior, point),
+        params=point,
+    )
+
+
+def depth(dataset: Dataset, channel: Channel) -> float:
+    """The white level in µK·arcmin with the power of the channel's noise on the kept sky.
+
+    Pixel noise counts only where there is no other.
+    """
+    noise, window = channel.noise, dataset.window
+    if not noise.level:
+        return noise.pixel_level
+    beam = per_mode(dataset.window_of(channel).transfer() ** 2, window.lmax)
+    if noise.matrix is None:
+        power = np.average(per_mode(noise.power(window.lmax), window.lmax), weights=beam)
+    else:
+        power = noise.matrix.diagonal()[np.tile(dataset.mask, 2)].mean() * 8 * np.pi / beam.sum()
+    return noise.level * float(np.sqrt(power)) / ARCMIN
+
+
+def cleaning_weights(posterior: Posterior, params: Mapping[str, float], depths: Array) -> Array:
+    """The least noisy weights that cancel every foreground column, for white noise of `depths`."""
+    matrix = posterior.mixing(params).matrix[0]
+    if matrix.shape[1] > len(depths):  # only a prior makes up for the missing channels
+        return np.full(len(depths), np.nan)
+    scales = 1 / depths if depths.min() > 0 else np.ones(len(depths))
+    return cancelling_combinations(matrix, scales)[0][:, -1]

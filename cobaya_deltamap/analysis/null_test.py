@@ -1,0 +1,112 @@
+"""Cleaning several CMB channels with common templates, and the null test on their r."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ..arrays import Array
+from ..dataset import Dataset
+from ..errors import InputError
+from ..inference import linalg
+from ..inference.pixel_noise import noise_covariance
+from ..inference.pixel_space import PixelSpace
+from ..inference.posterior import Posterior
+from .fisher import fisher_matrix
+from .fitting import Fit, fit
+from .forecasting import cleaning_weights
+
+
+@dataclass(frozen=True)
+class Difference:
+    """r of the `first` channel minus that of the `second`.
+
+    `sigma` is the scatter that noise and the differing weights cause. It leaves out foreground
+    residuals, which are what the test looks for. Without noise there is no `p_value`.
+    """
+
+    first: str
+    second: str
+    value: float
+    sigma: float
+    p_value: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class NullTest:
+    """One fit and one cleaned map per CMB channel.
+
+    `maps` has a row for each, Q then U in the kept pixels. `noise_covariance` and
+    `signal_covariance` are the joint matrices of section 3.2 of the paper, for those rows end to
+    end; the signal is that of the mean fit, and includes the common noise.
+    """
+
+    fits: dict[str, Fit]
+    differences: list[Difference]
+    maps: Array
+    noise_covariance: Array
+    signal_covariance: Array
+
+
+def null_test(dataset: Dataset, cmb_channels: Sequence[str], **options: Any) -> NullTest:
+    """Clean each of `cmb_channels` with all the other channels as templates, and compare r.
+
+    The templates must be just enough for the model. `options` go to `Posterior`. The fits may
+    have negative r, so that the bound at zero hides no difference.
+    """
+    if len({dataset.index(name) for name in cmb_channels}) < max(2, len(cmb_channels)):
+        raise InputError("A null test needs two or more different CMB channels.")
+    templates = [channel.name for channel in dataset.channels if channel.name not in cmb_channels]
+    posteriors = [Posterior(dataset.select([name, *templates]), **options) for name in cmb_channels]
+    first, needs = posteriors[0], posteriors[0].model.needs
+    if not isinstance(first.space, PixelSpace) or needs.prior_columns or needs.separate_qu:
+        raise InputError("The null test needs pixel space, the flat prior and no separate_qu.")
+    if len(templates) != needs.flat_columns:
+        raise InputError(
+            f"{dataset.source}: this model takes {needs.flat_columns} template channels, but "
+            f"{len(templates)} are left. Name more CMB channels, or choose the templates."
+        )
+    fits = [fit(posterior, negative_r=True) for posterior in posteriors]
+    weights = np.zeros((len(fits), len(dataset.channels)))
+    for row, posterior, found in zip(weights, posteriors, fits, strict=True):
+        used = [dataset.index(channel.name) for channel in posterior.dataset.channels]
+        row[used] = cleaning_weights(posterior, found.params, np.ones(len(used)))
+
+    # Everything below is in the basis of the first posterior.
+    space = first.space
+    noises = np.array([noise_covariance(dataset, c, space.modes, space.basis) for c in dataset.channels])
+    noise = np.einsum("af,bf,fij->abij", weights, weights, noises, optimize=True)
+    mean = {name: float(np.mean([found.params[name] for found in fits])) for name in ("r", "s")}
+    mean["r"] = max(mean["r"], 0.0)
+    per_r, per_s = map(linalg.symmetric, first.signal_templates())
+    signal = mean["r"] * per_r + mean["s"] * per_s + space.common_noise * np.eye(len(per_r))
+
+    # To first order each r is a quadratic form xᵀ E x in its cleaned map.
+    forms = []
+    for index, (posterior, found) in enumerate(zip(posteriors, fits, strict=True)):
+        row = np.linalg.inv(fisher_matrix(posterior, {**found.params, **mean}))[0]
+        precision = np.linalg.inv(signal + noise[index, index])
+        forms.append(precision @ (row[0] * per_r + row[1] * per_s) @ precision / 2)
+
+    def covariance(a: int, b: int) -> float:
+        cross = signal + noise[a, b]
+        return 2 * float(((forms[a] @ cross) * (cross @ forms[b])).sum())
+
+    differences = []
+    for a, b in combinations(range(len(fits)), 2):
+        value = fits[a].params["r"] - fits[b].params["r"]
+        variance = covariance(a, a) + covariance(b, b) - 2 * covariance(a, b)
+        sigma = float(np.sqrt(max(variance, 0.0))) if noise.any() else 0.0
+        p_value = float(2 * stats.norm.sf(abs(value) / sigma)) if sigma else None
+        differences.append(Difference(cmb_channels[a], cmb_channels[b], value, sigma, p_value))
+    kept = dataset.maps[:, :, dataset.mask].reshape(len(dataset.channels), -1)
+    return NullTest(
+        fits=dict(zip(cmb_channels, fits, strict=True)),
+        differences=differences,
+        maps=weights @ kept,
+        noise_covariance=np.block([[space.matrix_to_pixels(block) for block in row] for row in noise]),
+        signal_covariance=np.tile(space.matrix_to_pixels(signal), (len(fits), len(fits))),
+    )

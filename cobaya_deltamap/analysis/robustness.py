@@ -1,0 +1,56 @@
+"""Does the first-order expansion hold? Compare it with the second order on the same data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..dataset import Dataset
+from ..inference.posterior import Posterior
+from .fisher import sigma_r
+from .fitting import Fit, fit
+
+LARGEST_SHIFT = 1.0
+"""In units of the smaller error on r."""
+LARGEST_GAIN = 10.0
+"""In −2 ln L. Both orders have the same parameters, so this is the log of a likelihood ratio."""
+
+
+@dataclass(frozen=True)
+class ExpansionCheck:
+    """Fits at first and second order, with their Fisher errors on r.
+
+    `gain` is how much lower −2 ln L is at second order. Only the modulated prior has one.
+    """
+
+    fits: tuple[Fit, Fit]
+    sigmas: tuple[float, float]
+    gain: float | None
+
+    @property
+    def shift(self) -> float:
+        return self.fits[0].params["r"] - self.fits[1].params["r"]
+
+    @property
+    def failed(self) -> bool:
+        """Whether the first-order r should not be trusted."""
+        return expansion_fails(self.shift, *self.sigmas, self.gain)
+
+
+def expansion_fails(shift: float, first: float, second: float, gain: float | None) -> bool:
+    """The criterion, from the shift in r and the errors on r at `first` and `second` order."""
+    by_chance = np.sqrt(max(second**2 - first**2, 0.0))
+    moved = abs(shift) > max(LARGEST_SHIFT * min(first, second), 2 * by_chance)
+    return bool(moved or (gain is not None and gain > LARGEST_GAIN))
+
+
+def check_expansion(dataset: Dataset, **options: Any) -> ExpansionCheck:
+    """Fit at both orders. `options` go to `Posterior`."""
+    posteriors = [Posterior(dataset, **{**options, "expansion_order": order}) for order in (1, 2)]
+    first = fit(posteriors[0], estimator="joint")
+    fits = first, fit(posteriors[1], estimator="joint")
+    pairs = list(zip(posteriors, (found.params for found in fits), strict=True))
+    low, high = (sigma_r(posterior, params) for posterior, params in pairs)
+    before, after = (p.evaluate(params).log_likelihood for p, params in pairs)
+    gain = 2 * (after - before) if posteriors[0].options.modulated else None
+    return ExpansionCheck(fits, (low, high), gain)

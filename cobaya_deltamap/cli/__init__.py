@@ -1,0 +1,1 @@
+"""The `cobaya-deltamap` command."""

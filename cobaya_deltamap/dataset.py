@@ -1,0 +1,153 @@
+"""A dataset in memory: checked arrays in µK_CMB, RING order and the HEALPix sign of U."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import healpy as hp
+import numpy as np
+
+from .arrays import Array
+from .errors import InputError, choose
+from .physics.bands import Band
+from .physics.windows import ARCMIN, Window
+
+REGULARIZING_NOISE = 0.2
+"""µK·arcmin: the paper's artificial noise."""
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """A channel's noise covariance, N = level² K + pixel_level² I, with levels in µK·arcmin.
+
+    K is white noise passed through the window. `spectrum` (EE and BB by ℓ, relative to white)
+    colours it, and `matrix` (2Npix × 2Npix, µK²) replaces it. `source` names their file.
+    """
+
+    level: float = 0.0
+    pixel_level: float = 0.0
+    spectrum: Array | None = None
+    matrix: Array | None = None
+    source: str = ""
+
+    def power(self, lmax: int) -> Array:
+        """EE and BB of K in µK², before the window."""
+        colour = np.ones((2, lmax + 1)) if self.spectrum is None else self.spectrum[:, : lmax + 1]
+        return ARCMIN**2 * colour
+
+    def same_shape(self, other: "Noise") -> bool:
+        """Whether the two have the same K."""
+        pairs = ((self.spectrum, other.spectrum), (self.matrix, other.matrix))
+        return all(
+            a is b or (a is not None and b is not None and np.array_equal(a, b)) for a, b in pairs
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """One frequency channel. `fwhm_arcmin` is its own beam, in place of the dataset's."""
+
+    name: str
+    band: Band
+    noise: Noise
+    fwhm_arcmin: float | None = None
+
+    @property
+    def label(self) -> str:
+        """The name as it appears in parameter and file names."""
+        return re.sub(r"\W", "_", self.name, flags=re.ASCII)
+
+
+@dataclass(frozen=True, eq=False)
+class Template:
+    """An unsmoothed Q/U map that traces a foreground's amplitude, for the modulated prior."""
+
+    frequency: float
+    qu: Array
+    component: str | None = None
+
+
+def template_window(nside: int) -> Window:
+    """The resolution at which templates are stored for a dataset of this `nside`."""
+    fine = int(np.clip(4 * nside, 16, 64))
+    return Window(fine, 2 * fine)
+
+
+def check_channels(channels: Sequence[Channel], source: str) -> None:
+    """Refuse repeated frequencies and names."""
+    for index, channel in enumerate(channels):
+        for other in channels[:index]:
+            if other.band.frequency == channel.band.frequency:
+                raise InputError(
+                    f"{source}: the frequency {channel.band.frequency:g} GHz is repeated. Co-add "
+                    "maps of one band, or give each channel its own centre frequency."
+                )
+            if other.label.lower() == channel.label.lower():
+                raise InputError(f"{source}: the channel name {channel.name} is repeated.")
+
+
+def check_window(window: Window, source: str) -> None:
+    """Refuse a resolution or band limit that makes no sense."""
+    if not hp.isnsideok(window.nside, nest=True):
+        raise InputError(f"{source}: nside must be a power of two, not {window.nside}.")
+    if not 2 <= window.lmax <= 4 * window.nside:
+        raise InputError(
+            f"{source}: lmax must be between 2 and 4 × nside = {4 * window.nside}, not "
+            f"{window.lmax}."
+        )
+    if not 0 <= window.fwhm_arcmin < np.inf:
+        raise InputError(f"{source}: the beam's FWHM must be zero or a positive number of arcmin.")
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Q/U maps at several frequencies, with all that is needed to model them.
+
+    `maps` has shape (channels, 2, Npix) and `mask` is true for the pixels that are kept.
+    `discarded_modes` has one Q-then-U row for each pattern that the likelihood must not see.
+    """
+
+    window: Window
+    channels: tuple[Channel, ...]
+    maps: Array
+    mask: Array
+    common_noise: float = 0.0
+    templates: tuple[Template, ...] = ()
+    discarded_modes: Array | None = None
+    frame: str | None = None
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+    source: str = "the dataset"
+
+    def __post_init__(self) -> None:
+        check_window(self.window, self.source)
+        check_channels(self.channels, self.source)
+        shape = (len(self.channels), 2, self.window.npix)
+        if self.maps.shape != shape or self.mask.shape != shape[-1:] or self.mask.dtype != bool:
+            raise InputError(
+                f"{self.source}: expected maps of shape {shape} and a boolean mask of {shape[-1]}."
+            )
+        if not self.mask.any():
+            raise InputError(f"{self.source}: the mask keeps no pixel. Kept pixels are above 0.5.")
+        if not np.isfinite(self.maps[:, :, self.mask]).all():
+            raise InputError(f"{self.source}: a map has a bad pixel in the kept sky. Mask it.")
+
+    @property
+    def sky_fraction(self) -> float:
+        return float(self.mask.mean())
+
+    def window_of(self, channel: Channel) -> Window:
+        """The dataset's window, with the channel's own beam if it has one."""
+        if channel.fwhm_arcmin is None:
+            return self.window
+        return replace(self.window, fwhm_arcmin=channel.fwhm_arcmin)
+
+    def index(self, name: str) -> int:
+        """The position of the channel with this name."""
+        names = [channel.name for channel in self.channels]
+        return names.index(choose("channel", name, names, self.source))
+
+    def select(self, names: Sequence[str]) -> "Dataset":
+        """The dataset with only the named channels, in that order."""
+        rows = [self.index(name) for name in names]
+        return replace(self, channels=tuple(self.channels[i] for i in rows), maps=self.maps[rows])

@@ -1,0 +1,1 @@
+"""Reading and writing. Units, ordering and conventions are settled here, once."""

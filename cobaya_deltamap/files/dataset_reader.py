@@ -1,0 +1,175 @@
+"""Reading a dataset: the YAML file and everything that it names."""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..dataset import Channel, Dataset, Noise, Template, check_channels, check_window
+from ..errors import InputError
+from ..physics.windows import Window
+from .bandpasses import BAND_KEYS, read_band, read_name
+from .conventions import CONVENTION_KEYS, FRAME_NAMES, Hints, settle_frames
+from .healpix import MapFile
+from .noise import read_matrix, read_noise_spectrum
+from .section import Section
+
+DATASET_FILE = "dataset.yaml"
+SHARED_KEYS = (
+    *("channels", "fwhm_arcmin", "pixel_window", "common_noise"),
+    *("mask", "mask_frame", "mask_ordering", *CONVENTION_KEYS),
+)
+SHARED_CHANNEL_KEYS = (
+    *(*BAND_KEYS, "map", "fwhm_arcmin", "noise", "pixel_noise", "noise_covariance"),
+    *CONVENTION_KEYS,
+)
+DATASET_KEYS = (*SHARED_KEYS, "nside", "lmax", "templates", "discarded_modes", "provenance")
+CHANNEL_KEYS = (*SHARED_CHANNEL_KEYS, "noise_shape")
+_TEMPLATE_KEYS = (*BAND_KEYS, "map", "component", *CONVENTION_KEYS)
+_LARGEST_TEMPLATE = 128
+
+
+def load_dataset(path: str | PathLike[str]) -> Dataset:
+    """Read a dataset from its YAML file, or from the folder that holds `dataset.yaml`."""
+    top = open_dataset(path)
+    if "nside" not in top:
+        raise top.error(
+            "the key `nside` is required. If this is a survey file, run `cobaya-deltamap prepare`."
+        )
+    window = Window(
+        top.integer("nside"), top.integer("lmax"), top.number("fwhm_arcmin"), top.flag("pixel_window")
+    )
+    check_window(window, top.where)
+    entries = top.entries("channels", CHANNEL_KEYS)
+    channels = tuple(read_channel(entry, window) for entry in entries)
+    check_channels(channels, top.where)
+
+    files = [MapFile.open(entry.file("map"), Hints.of(top, entry)) for entry in entries]
+    mask_files = [open_mask(top)] if "mask" in top else []
+    for file in files + mask_files:
+        if file.nside != window.nside:
+            raise InputError(
+                f"{file.path}: mismatched Nside: it has {file.nside}, but {top.where} has nside "
+                f"{window.nside}. Bring maps to one resolution with `cobaya-deltamap prepare`."
+            )
+    listed = top.entries("templates", _TEMPLATE_KEYS) if "templates" in top else []
+    template_files = [MapFile.open(entry.file("map"), Hints.of(entry)) for entry in listed]
+    frame = _common_frame(files + mask_files + template_files)
+
+    mask = mask_files[0].read_mask() if mask_files else np.ones(window.npix, bool)
+    maps = np.empty((len(files), 2, window.npix))
+    for target, file, channel in zip(maps, files, channels, strict=True):
+        target[:] = _read_kept(file, channel, mask)
+    return Dataset(
+        window=window,
+        channels=channels,
+        maps=maps,
+        mask=mask,
+        common_noise=top.number("common_noise", 0.0),
+        templates=tuple(map(_read_template, listed, template_files)),
+        discarded_modes=_read_discarded_modes(top, window),
+        frame=frame,
+        provenance=read_provenance(top),
+        source=top.where,
+    )
+
+
+def open_dataset(path: str | PathLike[str]) -> Section:
+    """The top level of a dataset's YAML file."""
+    file = Path(path).expanduser()
+    return Section.open(file / DATASET_FILE if file.is_dir() else file, DATASET_KEYS)
+
+
+def open_mask(top: Section) -> MapFile:
+    """The mask of a dataset or a survey."""
+    return MapFile.open(top.file("mask"), Hints.of(top, prefix="mask_"))
+
+
+def read_channel(entry: Section, window: Window) -> Channel:
+    """One channel of a dataset, without its map."""
+    fwhm = entry.number("fwhm_arcmin") if "fwhm_arcmin" in entry else None
+    return Channel(read_name(entry), read_band(entry), _read_noise(entry, window), fwhm)
+
+
+def read_provenance(top: Section) -> dict[str, Any]:
+    """How the dataset was made: free-form, with numbers and flags read as such."""
+
+    def convert(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: convert(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [convert(item) for item in value]
+        for kind in (int, float):
+            try:
+                return kind(value)
+            except (TypeError, ValueError):
+                continue
+        return {"true": True, "false": False}.get(value, value)
+
+    provenance = convert(top.raw("provenance") or {})
+    return provenance if isinstance(provenance, dict) else {"note": provenance}
+
+
+def _read_noise(entry: Section, window: Window) -> Noise:
+    if "noise_covariance" in entry:
+        for key in ("noise", "pixel_noise", "noise_shape"):
+            entry.at_most_one("noise_covariance", key)
+        path = entry.file("noise_covariance")
+        return Noise(1.0, matrix=read_matrix(path, window.nside), source=str(path))
+    if "noise" not in entry and ("pixel_noise" not in entry or "noise_shape" in entry):
+        raise entry.error(
+            "the noise is not described. Give `noise` and `pixel_noise` in µK·arcmin (0 for "
+            "none), or `noise_covariance`."
+        )
+    levels = entry.number("noise", 0.0), entry.number("pixel_noise", 0.0)
+    if "noise_shape" not in entry:
+        return Noise(*levels)
+    path = entry.file("noise_shape")
+    if path.suffix == ".npy":
+        return Noise(*levels, matrix=read_matrix(path, window.nside), source=str(path))
+    return Noise(*levels, spectrum=read_noise_spectrum(path, window.lmax), source=str(path))
+
+
+def _common_frame(files: Sequence[MapFile]) -> str | None:
+    frames = settle_frames({str(file.path): file.frame for file in files})
+    (first, frame), *_ = frames.items()
+    for name, other in frames.items():
+        if other != frame:
+            raise InputError(
+                f"{name}: frame mismatch: it is {FRAME_NAMES[other]}, but {first} is "
+                f"{FRAME_NAMES[frame]}. `cobaya-deltamap prepare` rotates maps to one frame."
+            )
+    return frame if any(file.frame for file in files) else None
+
+
+def _read_kept(file: MapFile, channel: Channel, mask: Array) -> Array:
+    qu = file.read_qu(channel.band)
+    bad = np.flatnonzero(np.isnan(qu).any(axis=0) & mask)
+    if bad.size:
+        raise InputError(
+            f"{file.path}: {bad.size} bad pixel(s) inside the kept sky (NaN, UNSEEN or absent), "
+            f"the first at RING index {bad[0]}. Extend the mask over them."
+        )
+    return qu
+
+
+def _read_template(entry: Section, file: MapFile) -> Template:
+    if file.nside > _LARGEST_TEMPLATE:
+        raise InputError(f"{file.path}: a template can have at most Nside 128. Degrade it.")
+    band = read_band(entry)
+    qu = np.nan_to_num(file.read_qu(band))
+    if not qu.any():
+        raise InputError(f"{file.path}: the template is empty. Supply a map of the foreground.")
+    return Template(band.frequency, qu, entry.text("component") if "component" in entry else None)
+
+
+def _read_discarded_modes(top: Section, window: Window) -> Array | None:
+    if "discarded_modes" not in top:
+        return None
+    modes = np.array(read_matrix(top.file("discarded_modes"), window.nside, square=False), float)
+    if not np.isfinite(modes).all():
+        raise InputError(f"{top.file('discarded_modes')}: the values must be finite.")
+    return modes

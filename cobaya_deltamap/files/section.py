@@ -1,0 +1,101 @@
+"""Typed, checked access to one mapping of a YAML file."""
+
+import math
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, choose
+from .text import read_yaml, require_file
+
+FORMAT = 1
+_FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+
+
+class Section:
+    """A mapping with known `keys`. `where` starts its errors, and paths are relative to `folder`."""
+
+    def __init__(self, content: Any, keys: Iterable[str], where: str, folder: Path) -> None:
+        if not isinstance(content, dict):
+            raise InputError(f"{where}: expected lines of `key: value`, with a space after the colon.")
+        for key in content:
+            choose("key", key, keys, where)
+        self._content, self.where, self.folder = content, where, folder
+
+    @classmethod
+    def open(cls, path: Path, keys: Sequence[str]) -> "Section":
+        """The top level of a file in a format that this release reads."""
+        content = read_yaml(path)
+        version = content.get("format", FORMAT) if isinstance(content, dict) else FORMAT
+        if str(version) not in (str(FORMAT), f"{FORMAT}.0"):
+            raise InputError(
+                f"{path}: this release reads format {FORMAT}, not {version}. Upgrade "
+                "cobaya-deltamap, or correct `format`."
+            )
+        return cls(content, ("format", *keys), str(path), path.parent)
+
+    def __contains__(self, key: str) -> bool:
+        return self._content.get(key) is not None
+
+    def error(self, message: str) -> InputError:
+        return InputError(f"{self.where}: {message}")
+
+    def raw(self, key: str) -> Any:
+        """The value as it was read, or None."""
+        return self._content.get(key)
+
+    def text(self, key: str) -> str:
+        if key not in self:
+            raise self.error(f"the key `{key}` is required.")
+        if isinstance(self._content[key], dict | list):
+            raise self.error(f"{key} takes a single value.")
+        return str(self._content[key]).strip()
+
+    def number(self, key: str, default: float | None = None, *, minimum: float = 0.0) -> float:
+        """A finite number of at least `minimum`. It is required unless there is a `default`."""
+        if key not in self and default is not None:
+            return default
+        text = self.text(key)
+        try:
+            value = float(text)
+        except ValueError:
+            value = math.nan
+        if not (math.isfinite(value) and value >= minimum):
+            bound = f" of at least {minimum:g}" if math.isfinite(minimum) else ""
+            raise self.error(f"{key} must be a plain number{bound}, such as 2.5, not {text!r}.")
+        return value
+
+    def integer(self, key: str) -> int:
+        value = self.number(key)
+        if not value.is_integer():
+            raise self.error(f"{key} must be a whole number, not {value}.")
+        return int(value)
+
+    def flag(self, key: str) -> bool:
+        """True or false; false if the key is left out."""
+        if key not in self:
+            return False
+        return _FLAGS[choose(f"value of {key}", self.text(key).lower(), _FLAGS, self.where)]
+
+    def file(self, key: str) -> Path:
+        """An existing file."""
+        return require_file(self.folder / Path(self.text(key)).expanduser(), f"{self.where}: {key}")
+
+    def at_most_one(self, *keys: str) -> str | None:
+        """Which of these mutually exclusive keys is present."""
+        present = [key for key in keys if key in self]
+        if len(present) > 1:
+            raise self.error(f"{' and '.join(present)} exclude each other. Keep one.")
+        return present[0] if present else None
+
+    def entries(self, key: str, keys: Sequence[str]) -> list["Section"]:
+        """The mappings listed under `key`."""
+        items = self._content.get(key)
+        if not isinstance(items, list) or not items:
+            raise self.error(f"`{key}` must be a list with one `- key: value` entry for each.")
+        sections = []
+        for number, item in enumerate(items, start=1):
+            name = item.get("name") if isinstance(item, dict) else None
+            where = f"{self.where}: {key[:-1]} {name or number}"
+            sections.append(Section(item, keys, where, self.folder))
+        return sections

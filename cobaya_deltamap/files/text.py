@@ -1,0 +1,119 @@
+"""Text files as people save them: YAML and tables of numbers."""
+
+import codecs
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import yaml
+
+from ..arrays import Array
+from ..errors import InputError
+
+MAX_TEXT_BYTES = 20_000_000
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def require_file(path: Path, where: str = "") -> Path:
+    """Return `path` if it is a file."""
+    if not path.is_file():
+        problem = "is a folder, not a file" if path.is_dir() else "does not exist"
+        hint = " Paths are relative to the file that names them." if where else " Check the path."
+        raise InputError(f"{where + ': ' if where else ''}{path} {problem}.{hint}")
+    return path
+
+
+def read_text(path: Path) -> str:
+    """The text of a file in UTF-8, in a marked UTF-16 or UTF-32, or in a Western code page."""
+    if require_file(path).stat().st_size > MAX_TEXT_BYTES:
+        raise InputError(f"{path}: a text file can be at most 20 MB. Is this the right file?")
+    raw = path.read_bytes()
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if raw.startswith(mark)), "utf-8")
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError:
+        text = raw.decode("latin-1")  # keys and numbers are ASCII, and µ is the same in all
+    if "\0" in text:
+        raise InputError(f"{path}: this is not plain text. Save it as UTF-8.")
+    text = text.lstrip("\ufeff").rstrip("\x1a").replace("\xa0", " ").replace("\u2212", "-")
+    return re.sub(r"\r+\n|\r", "\n", text)
+
+
+class _Loader(yaml.SafeLoader):
+    """Leaves scalars as text, because YAML 1.1 reads 1e-3 as a string and 040 as 32."""
+
+    yaml_implicit_resolvers = {
+        first: [(tag, form) for tag, form in resolvers if tag.endswith((":null", ":merge"))]
+        for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+    }
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = []
+        for key, _ in node.value:
+            if key.value in seen:
+                raise yaml.MarkedYAMLError(
+                    problem=f"the key {key.value} is given twice", problem_mark=key.start_mark
+                )
+            seen.append(key.value)
+        return super().construct_mapping(node, deep)
+
+
+def read_yaml(path: Path) -> Any:
+    """The content of a YAML file, with every scalar as a string or None."""
+    # A tab that is not indentation is plain white space, which PyYAML does not accept.
+    text = re.sub(r"(?<=\S)[ \t]*\t[ \t]*|^[ \t]+$", " ", read_text(path), flags=re.MULTILINE)
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.YAMLError as error:
+        mark = getattr(error, "problem_mark", None)
+        line = f", line {mark.line + 1}" if mark else ""
+        problem = getattr(error, "problem", None) or error
+        raise InputError(
+            f"{path}{line}: not valid YAML: {problem}. Check the brackets, and indent with spaces."
+        ) from error
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Rows of numbers, and the lines of text above them."""
+
+    values: Array
+    header: list[str]
+
+
+def read_table(path: Path) -> Table:
+    """Numbers separated by white space, commas or semicolons, below any header or comments."""
+    header: list[str] = []
+    rows: list[list[float]] = []
+    for number, line in enumerate(read_text(path).split("\n"), start=1):
+        content = re.split(r"[#%!\\]|//", line, maxsplit=1)[0].replace('"', "").strip(" \t,;")
+        row = _parse_row(content)
+        if row is None and not rows and not re.match(r"[-+]?\.?\d\S*[\s,;]+[-+]?\.?\d", content):
+            header.append(line)
+        elif content:
+            if row is None or not np.isfinite(row).all() or (rows and len(row) != len(rows[0])):
+                raise InputError(
+                    f"{path}, line {number}: cannot read {line.strip()!r}. Every row needs the "
+                    "same count of finite numbers, with a decimal point. Start comments with #."
+                )
+            rows.append(row)
+    if len(rows) < 2:
+        raise InputError(f"{path}: expected at least two rows of numbers, and found {len(rows)}.")
+    return Table(np.array(rows), header)
+
+
+def _parse_row(content: str) -> list[float] | None:
+    """The numbers of a row. A row with two kinds of separator has decimal commas, and is refused."""
+    separator = ";" if ";" in content else "," if "," in content else None
+    try:
+        cells = [re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", cell) for cell in content.split(separator)]
+        return [float(cell) for cell in cells] or None
+    except ValueError:
+        return None

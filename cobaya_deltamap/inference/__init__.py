@@ -1,0 +1,1 @@
+"""From a dataset to the cleaned map at p, and on to the posterior at θ."""

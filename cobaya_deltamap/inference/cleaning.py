@@ -1,0 +1,90 @@
+"""What cleaning takes and gives. Each noise structure implements `Cleaner`."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ..arrays import Array
+from .linalg import orthonormalize
+
+
+@dataclass(frozen=True, eq=False)
+class VariationPrior:
+    """A Gaussian prior N(0, P) on one map: P⁻¹, a matrix W with WᵀW = P⁻¹, and ln|P|."""
+
+    precision: Array
+    whitener: Array
+    log_det: float
+
+
+@dataclass(frozen=True, eq=False)
+class Mixing:
+    """The mixing matrix D at one p, with shape (1, channels, columns), or (2, ...) for Q and U.
+
+    Its columns are those whose maps have a flat prior, then one for each of `priors`, then the
+    CMB's. `angles` are the channels' polarization angles in radians.
+    """
+
+    matrix: Array
+    priors: tuple[VariationPrior, ...] = ()
+    angles: Array | None = None
+
+    @property
+    def flat(self) -> int:
+        """The number of columns with a flat prior."""
+        return self.matrix.shape[-1] - len(self.priors) - 1
+
+    def nominal(self) -> "Mixing":
+        """The flat-prior columns with a perfectly calibrated CMB: the reference model."""
+        cmb = np.ones((*self.matrix.shape[:2], 1))
+        return Mixing(np.concatenate([self.matrix[..., : self.flat], cmb], axis=-1), (), self.angles)
+
+
+@dataclass(frozen=True, eq=False)
+class Cleaned:
+    """The maximum-likelihood fit of the CMB and the foregrounds at one p (`eq:exactML`).
+
+    `cmb` is x, `noise` is N_c (its diagonal if that is all of it), and `misfit` is ρ.
+    `log_volume` + ln|S + N_c| is the log-determinant of the data's covariance with the flat-prior
+    columns projected out, up to a term that depends on those columns alone.
+    `residuals` are the maps minus the fit, and `variations` the maps that have a Gaussian prior.
+    """
+
+    cmb: Array
+    noise: Array
+    misfit: float
+    log_volume: float
+    residuals: Array
+    variations: Array | None = None
+
+
+class Cleaner(Protocol):
+    """Cleans maps of shape (channels, n) for one structure of the noise."""
+
+    description: str
+
+    def clean(self, mixing: Mixing, maps: Array) -> Cleaned:
+        """Fit the columns of `mixing` to the maps."""
+
+    def coadded_noise(self) -> Array:
+        """(Σ N_ν⁻¹)⁻¹: the noise of the CMB map if there were no foregrounds."""
+
+
+def cancelling_combinations(matrix: Array, scales: Array) -> tuple[Array, float]:
+    """The combinations of channels that cancel every foreground column of `matrix`.
+
+    The last has unit response to the CMB (the last column) and the others cancel that too. Before
+    the last is rescaled they are orthonormal for channels weighted by `scales`. Also returns the
+    log of the squared response that was divided out.
+    """
+    basis, diagonal = orthonormalize(matrix * scales[:, None])
+    last = matrix.shape[1] - 1
+    combinations = np.column_stack([basis[:, last + 1 :], basis[:, last] / diagonal[last]])
+    return combinations * scales[:, None], 2.0 * float(np.log(abs(diagonal[last])))
+
+
+def prior_terms(priors: tuple[VariationPrior, ...], maps: Array) -> tuple[float, float]:
+    """Σ dᵀP⁻¹d and Σ ln|P| over the maps d that have Gaussian priors."""
+    whitened = [prior.whitener @ values for prior, values in zip(priors, maps, strict=True)]
+    return float(sum(v @ v for v in whitened)), sum(prior.log_det for prior in priors)

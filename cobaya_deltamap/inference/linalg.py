@@ -1,0 +1,83 @@
+"""Thin LAPACK wrappers. Symmetric matrices are Fortran-ordered, with a valid lower triangle."""
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from ..arrays import Array
+
+SINGULAR = 1e-14
+"""Below this reciprocal condition number a covariance holds no reliable digits."""
+
+
+def cholesky(matrix: Array, *, overwrite: bool = False) -> Array:
+    """The lower Cholesky factor. The upper triangle is left as it was."""
+    factor, info = lapack.dpotrf(matrix, lower=1, clean=0, overwrite_a=overwrite)
+    if info:
+        raise np.linalg.LinAlgError("a covariance is not positive definite")
+    return factor
+
+
+def log_det(factor: Array) -> float:
+    """ln|L Lᵀ|."""
+    return 2.0 * float(np.log(factor.diagonal()).sum())
+
+
+def whiten(factor: Array, values: Array) -> Array:
+    """L⁻¹ times a vector or a matrix."""
+    if values.ndim == 1:
+        return blas.dtrsv(factor, values, lower=1)
+    return blas.dtrsm(1.0, factor, values, lower=1)
+
+
+def solve(factor: Array, vector: Array) -> Array:
+    """(L Lᵀ)⁻¹ times a vector."""
+    return blas.dtrsv(factor, whiten(factor, vector), lower=1, trans=1)
+
+
+def inverse(factor: Array) -> Array:
+    """The lower triangle of (L Lᵀ)⁻¹."""
+    return lapack.dpotri(factor, lower=1)[0]
+
+
+def symmetric(lower: Array) -> Array:
+    """The full matrix of which `lower` holds the lower triangle."""
+    return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
+
+
+def weighted_gram(rows: Array, weights: Array) -> Array:
+    """The lower triangle of rowsᵀ diag(weights) rows."""
+    if weights.min() < 0:
+        positive, negative = np.maximum(weights, 0), np.maximum(-weights, 0)
+        return weighted_gram(rows, positive) - weighted_gram(rows, negative)
+    return blas.dsyrk(1.0, (rows * np.sqrt(weights)[:, None]).T, lower=1)
+
+
+def add_to_diagonal(matrix: Array, values: Array | float) -> None:
+    """Add in place to the diagonal of a square matrix, or of a view into one."""
+    np.einsum("ii->i", matrix)[...] += values
+
+
+def is_well_conditioned(lower: Array) -> bool:
+    """Whether a symmetric matrix is positive definite by more than rounding error."""
+    try:
+        factor = cholesky(lower)
+    except np.linalg.LinAlgError:
+        return False
+    norm = np.abs(np.tril(lower)).sum(axis=0).max()
+    return bool(lapack.dpocon(factor, norm, uplo="L")[0] > SINGULAR)
+
+
+def orthonormalize(matrix: Array) -> tuple[Array, Array]:
+    """The complete Q of a small, tall matrix's QR factorization, and the diagonal of R."""
+    rows, columns = matrix.shape
+    packed, reflectors, _, _ = lapack.dgeqrf(matrix)
+    square = np.zeros((rows, rows), order="F")
+    square[:, :columns] = packed
+    return lapack.dorgqr(square, reflectors, overwrite_a=1)[0], packed.diagonal()
+
+
+def weighted_sum(a: float, first: Array, b: float, second: Array) -> Array:
+    """a·first + b·second for arrays of the same layout, without a temporary."""
+    total = first * a
+    blas.daxpy(second.ravel(order="K"), total.ravel(order="K"), a=b)
+    return total

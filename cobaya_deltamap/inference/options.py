@@ -1,0 +1,54 @@
+"""The options of the posterior, with their defaults and their checks."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from ..errors import InputError, choose
+
+CHOICES = {
+    "determinant": ("marginal", "profile", "cleaned"),
+    "foreground_prior": ("flat", "modulated"),
+    "space": ("pixel", "harmonic"),
+    "path": ("auto", "dense"),
+}
+_RANGES = {"reference_r": (0.0, 1.0), "prior_slope": (-8.0, 2.0), "sky_fraction": (1e-3, 1.0)}
+
+
+@dataclass(frozen=True)
+class Options:
+    """The choices that define a posterior. docs/likelihood.md describes them."""
+
+    foregrounds: Mapping[str, Any] | None = None
+    determinant: str = "marginal"
+    reference_r: float = 0.0
+    foreground_prior: str = "flat"
+    prior_slope: float = -2.0
+    expansion_order: int = 1
+    space: str = "pixel"
+    sky_fraction: float = 1.0
+    path: str = "auto"
+
+    def __post_init__(self) -> None:
+        for name, known in CHOICES.items():
+            choose(name, getattr(self, name), known)
+        for name, (low, high) in _RANGES.items():
+            value = getattr(self, name)
+            if not isinstance(value, int | float) or not low <= value <= high:
+                raise InputError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}.")
+        if not isinstance(self.expansion_order, int) or self.expansion_order not in (1, 2):
+            raise InputError(f"expansion_order must be 1 or 2, not {self.expansion_order!r}.")
+        if self.sky_fraction != 1 and self.space != "harmonic":
+            raise InputError("sky_fraction applies to harmonic space. In pixel space, use a mask.")
+        if self.path == "dense" and self.space == "harmonic":
+            raise InputError("The dense path exists only in pixel space. Set `path: auto`.")
+        if self.modulated and self.determinant != "marginal":
+            raise InputError("The modulated prior needs `determinant: marginal`.")
+
+    @classmethod
+    def names(cls) -> list[str]:
+        return [option.name for option in fields(cls)]
+
+    @property
+    def modulated(self) -> bool:
+        return self.foreground_prior == "modulated"

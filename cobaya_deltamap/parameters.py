@@ -1,0 +1,25 @@
+"""The description of one free parameter, and the two that the CMB brings."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A parameter with its default flat prior, starting point, proposal width and label.
+
+    `scatter` is the typical rms over the sky of a spectral parameter. It sets the starting point
+    and the range of that rms under the modulated prior, and defaults to a twentieth of the range.
+    """
+
+    name: str
+    minimum: float
+    maximum: float
+    start: float
+    step: float
+    latex: str = ""
+    scatter: float | None = None
+
+
+TENSOR_RATIO = Parameter("r", 0.0, 1.0, 0.01, 0.002, "r")
+SCALAR_AMPLITUDE = Parameter("s", 0.1, 5.0, 1.0, 0.1, "s")
+AMPLITUDES = ("r", "s")

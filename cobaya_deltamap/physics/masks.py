@@ -1,0 +1,31 @@
+"""Changing the resolution and the frame of masks."""
+
+import healpy as hp
+import numpy as np
+
+from ..arrays import Array
+
+_FINE_NSIDE = 256
+
+
+def coverage(mask: Array, nside: int, frame: str = "G", to_frame: str = "G") -> Array:
+    """The fraction of each pixel at `nside`, in `to_frame`, that a mask in `frame` keeps."""
+    own = hp.npix2nside(mask.size)
+    kept = hp.ud_grade(mask.astype(np.float32), min(own, max(nside, _FINE_NSIDE)))
+    if frame != to_frame:
+        fine = max(nside, _FINE_NSIDE)
+        directions = hp.Rotator(coord=[to_frame, frame])(hp.pix2vec(fine, np.arange(12 * fine**2)))
+        kept = kept[hp.vec2pix(hp.npix2nside(kept.size), *directions)]
+    return hp.ud_grade(kept, nside)
+
+
+def degrade_mask(mask: Array, nside: int, frame: str = "G") -> Array:
+    """The Galactic mask at `nside` that keeps each pixel of which more than half was kept."""
+    return coverage(mask, nside, frame) > 0.5
+
+
+def galactic_cut(nside: int, sky_fraction: float) -> Array:
+    """A mask that keeps `sky_fraction` of the pixels: a cut along the plane, wider at the centre."""
+    x, y, z = hp.pix2vec(nside, np.arange(12 * nside**2))
+    distance = np.abs(z - 0.02 * y) / (1 + 0.35 * x + 0.01 * y)
+    return distance.argsort(kind="stable").argsort() >= round((1 - sky_fraction) * z.size)

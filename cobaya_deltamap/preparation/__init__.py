@@ -1,0 +1,1 @@
+"""From a survey's full-resolution maps to a dataset."""

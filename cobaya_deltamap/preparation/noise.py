@@ -1,0 +1,125 @@
+"""The noise of the prepared maps, carried through the same operations as the maps."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import healpy as hp
+import numpy as np
+
+from ..arrays import Array
+from ..dataset import Noise
+from ..errors import InputError
+from ..physics.harmonics import multipoles
+from ..physics.windows import ARCMIN
+from .resampling import Resampler
+from .survey import SurveyChannel
+
+LARGEST_APPROXIMATION = 0.05
+"""The largest relative error in a noise variance that `approximate_beams` may cause."""
+_SAME_SHAPE = 1e-6  # shapes that agree to single precision are one shape
+
+
+def read_noise_power(source: SurveyChannel, nside: int) -> tuple[Array, Array] | None:
+    """For a hit or variance map: rows QQ, UU, QU of µK²·sr at `nside`, and the unobserved pixels.
+
+    The power is for unit `level`. With hits, that is the depth of a pixel with the mean count.
+    """
+    if source.hits:
+        file = source.hits
+        hits = file.read((file.find(r"N?HITS?|NOBS") or list(file.columns))[:1])[0]
+        observed = hits > 0
+        if not observed.any():
+            raise InputError(f"{file.path}: no pixel has been hit. Is this a hit map?")
+        power = np.zeros((1, hits.size))
+        power[0, observed] = ARCMIN**2 * hits[observed].mean() / hits[observed]
+    elif source.variance:
+        power = _read_variance(source)
+        observed = (power[:2] > 0).all(axis=0) & np.isfinite(power).all(axis=0)
+        power[:, ~observed] = 0.0
+    else:
+        return None
+    rows = [hp.ud_grade(row, nside) for row in power]
+    rows += rows[:1] * (len(rows) == 1)
+    return np.array(rows + [0 * rows[0]] * (len(rows) == 2)), ~observed
+
+
+def _read_variance(source: SurveyChannel) -> Array:
+    file = source.variance
+    assert file is not None
+    qq, uu, qu = (file.find(f"(COV|VAR)?{pair}(COV|VAR)?") for pair in ("QQ", "UU", "QU"))
+    if qq and uu:
+        names = qq[:1] + uu[:1] + qu[:1]
+    else:
+        names = list(file.columns) if len(file.columns) == 1 else file.stokes_columns()
+    area = 4 * np.pi / (12 * file.nside**2)
+    power = file.read(names) * (area * file.factors(names, source.channel.band, squared=True))[:, None]
+    if len(power) == 3:
+        power[2] *= -1 if file.iau or source.file.iau else 1
+    if (power[:2] < 0).any() or (len(power) == 3 and (power[2] ** 2 > power[0] * power[1]).any()):
+        raise InputError(f"{file.path}: these are not variances: some are negative, or QU² > QQ·UU.")
+    return power
+
+
+def shared_transfer(sources: Sequence[SurveyChannel]) -> tuple[Array, float]:
+    """One beam to stand for all in the noise, and the largest relative error in a variance."""
+    transfers = np.array([source.transfer for source in sources])
+    middle = np.sqrt(transfers.min(axis=0) * transfers.max(axis=0))
+    return middle, float(np.abs((transfers / middle) ** 2 - 1)[:, 2:].max())
+
+
+class NoisePropagator:
+    """Gives each channel its output noise. Channels whose noise differs by a factor share a shape."""
+
+    def __init__(self, resampler: Resampler) -> None:
+        self._resampler = resampler
+        self._known: list[Noise] = []
+        self._last: tuple[Array, bool, Array] | None = None
+
+    def propagate(self, source: SurveyChannel, transfer: Array, power: Array | None) -> Noise:
+        """The noise after `transfer` is deconvolved. `power` comes from `read_noise_power`."""
+        noise, window = source.channel.noise, self._resampler.window
+        if not noise.level:
+            return Noise(0.0, noise.pixel_level)
+        if power is None and noise.matrix is None:
+            spectrum = noise.power(window.lmax) / (ARCMIN * transfer) ** 2
+            scale = 1.0 if noise.spectrum is None else spectrum[:, -1].mean()
+            white = np.all(spectrum == scale)
+            shaped = replace(noise, spectrum=None if white else spectrum / scale)
+        else:
+            weights = window.transfer() / transfer
+            in_modes = self._in_modes(source, power)
+            matrix = self._resampler.pixel_covariance(in_modes, source.frame, weights)
+            white_trace = (window.transfer()[multipoles(window.lmax)] ** 2).sum()
+            scale = matrix.trace() / (2 * white_trace * window.pixel_variance(1.0))
+            shaped = replace(noise, matrix=matrix / scale)
+        return self._share(replace(shaped, level=float(noise.level * np.sqrt(scale))))
+
+    def _in_modes(self, source: SurveyChannel, power: Array | None) -> Array:
+        noise = source.channel.noise
+        if power is None:
+            assert noise.matrix is not None
+            covariance = self._resampler.mode_covariance_of_matrix(noise.matrix)
+            if not _close(covariance, covariance.T) or not covariance.trace() > 0:
+                raise InputError(f"{noise.source}: a covariance must be finite, symmetric and positive.")
+            return covariance
+        exact = source.file.nside <= self._resampler.working_nside
+        scale = power[0].mean()
+        if not (self._last and self._last[1] == exact and _close(self._last[0], power / scale)):
+            covariance = self._resampler.mode_covariance(power / scale, least_squares=exact)
+            self._last = power / scale, exact, covariance
+        return scale * self._last[2]
+
+    def _share(self, noise: Noise) -> Noise:
+        for known in self._known:
+            if _close(known.spectrum, noise.spectrum) and _close(known.matrix, noise.matrix):
+                return replace(noise, spectrum=known.spectrum, matrix=known.matrix)
+        self._known.append(noise)
+        return noise
+
+
+def _close(first: Array | None, second: Array | None) -> bool:
+    if first is None or second is None:
+        return first is second
+    return first.shape == second.shape and bool(
+        np.abs(first - second).max() <= _SAME_SHAPE * np.abs(first).max()
+    )

@@ -1,0 +1,191 @@
+"""`prepare`: smooth, band-limit and resample a survey's maps, and regularize them."""
+
+import logging
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+
+from ..arrays import Array
+from ..dataset import Dataset, Noise, Template, check_window, template_window
+from ..errors import InputError
+from ..files.dataset_reader import DATASET_FILE
+from ..files.dataset_writer import RUN_FILE, save_dataset
+from ..files.output import refuse_overwrite
+from ..physics.harmonics import rotate_to_galactic, synthesize
+from ..physics.masks import coverage, degrade_mask
+from ..physics.windows import Window
+from ..resources import progress_bar
+from ..version import __version__
+from . import missing
+from .noise import LARGEST_APPROXIMATION, NoisePropagator, read_noise_power, shared_transfer
+from .resampling import Resampler
+from .survey import Survey, SurveyChannel, read_survey
+
+log = logging.getLogger("cobaya_deltamap")
+
+MAX_OUTPUT_NSIDE = 256
+_STREAM = 0x70726570  # keeps the added noise independent of a user's simulations with the same seed
+
+
+@dataclass(frozen=True, eq=False)
+class _Reduced:
+    """All that is kept of an input map: its Galactic modes, its noise power and its holes."""
+
+    modes: Array
+    power: Array | None
+    holes: Array
+
+
+def prepare(
+    survey: str | PathLike[str],
+    *,
+    nside: int,
+    seed: int,
+    out: str | PathLike[str],
+    lmax: int | None = None,
+    fwhm_arcmin: float | None = None,
+    approximate_beams: bool = False,
+    force: bool = False,
+    progress: bool = True,
+) -> Path:
+    """Turn a survey file into a dataset in the folder `out`, and return the dataset's path.
+
+    `seed` draws the regularizing noise. `lmax` defaults to 3 `nside` − 1, and the common beam to
+    2.5 pixels. With `approximate_beams` the noise is modelled as if all channels had one beam,
+    which keeps the fast path; the maps are still deconvolved exactly.
+    """
+    path = Path(survey)
+    if not 1 <= nside <= MAX_OUTPUT_NSIDE or seed < 0:
+        raise InputError(f"nside must be from 1 to {MAX_OUTPUT_NSIDE}, and the seed not negative.")
+    window = Window.standard(nside, lmax, fwhm_arcmin)
+    check_window(window, "prepare")
+    refuse_overwrite(Path(out), (DATASET_FILE, RUN_FILE), force)
+    inputs = read_survey(path, window)
+    sources, resampler = inputs.channels, Resampler(window)
+    anisotropic = sum(bool(s.hits or s.variance or s.channel.noise.matrix is not None) for s in sources)
+    if anisotropic:
+        resampler.require_matrices(anisotropic, str(path))
+    transfers, error = _noise_transfers(sources, approximate_beams)
+
+    mask, masked = _read_mask(inputs, resampler)
+    if not mask.any():
+        raise InputError(f"{path}: the mask keeps no pixel at Nside {nside}. Raise --nside.")
+    reduced, holes = _reduce_all(sources, resampler, masked, progress)
+    discarded = None
+    if holes is not None:
+        resampler.require_matrices(anisotropic + 2, str(path))
+        discarded = missing.discarded_modes(resampler, sources, holes, mask)
+        log.warning(
+            "Missing pixels reach %d of the %d modes of the kept sky, which are discarded.",
+            *(len(discarded), 2 * mask.sum()),
+        )
+        reduced = [
+            _reduce(source, resampler, holes)
+            for source in progress_bar("Masking all maps alike", progress, sources, unit="map")
+        ]
+
+    propagator = NoisePropagator(resampler)
+    steps = list(zip(sources, transfers, reduced, strict=True))
+    noises = [
+        propagator.propagate(source, transfer, kept.power)
+        for source, transfer, kept in progress_bar("Noise", progress and anisotropic > 0, steps)
+    ]
+    maps = np.array([resampler.map_of(k.modes, window.transfer() / s.transfer) for s, _, k in steps])
+    dataset = Dataset(
+        window=window,
+        channels=tuple(replace(s.channel, noise=n) for s, n in zip(sources, noises, strict=True)),
+        maps=maps + _regularizing_noise(window, noises, inputs.common_noise, seed),
+        mask=mask,
+        common_noise=inputs.common_noise,
+        templates=_templates(sources, reduced, nside),
+        discarded_modes=discarded,
+        frame="G",
+        provenance={
+            "made_by": f"cobaya-deltamap {__version__} prepare",
+            "survey": str(path),
+            "seed": int(seed),
+            "noise_variance_error": error,
+            "inputs": [{"file": str(file), "bytes": file.stat().st_size} for file in inputs.inputs],
+        },
+    )
+    return save_dataset(dataset, out, force=force, inputs=inputs.inputs)
+
+
+def _noise_transfers(
+    sources: tuple[SurveyChannel, ...], approximate: bool
+) -> tuple[list[Array], float]:
+    """The beam to deconvolve from each channel's noise, and the relative error that it causes."""
+    middle, error = shared_transfer(sources)
+    size = f"errs by up to {error:.2%} in the noise variance"
+    if not approximate:
+        if 1e-12 < error <= LARGEST_APPROXIMATION:
+            log.info("Unequal beams need the dense path. --approximate-beams %s.", size)
+        return [source.transfer for source in sources], 0.0
+    if error > LARGEST_APPROXIMATION:
+        raise InputError(f"--approximate-beams {size} here, and the limit is 5%. Leave it out.")
+    log.info("--approximate-beams %s.", size)
+    return [middle] * len(sources), error
+
+
+def _read_mask(survey: Survey, resampler: Resampler) -> tuple[Array, Array | None]:
+    """The dataset's mask, and the pixels that neither it nor the input mask touches."""
+    window = resampler.window
+    if survey.mask is None:
+        return np.ones(window.npix, bool), None
+    full, frame = survey.mask.read_mask(), survey.mask.frame or "G"
+    mask, fine = degrade_mask(full, window.nside, frame), resampler.working_nside
+    return mask, (coverage(full, fine, frame) == 1) & (coverage(mask, fine) == 1)
+
+
+def _reduce_all(
+    sources: tuple[SurveyChannel, ...], resampler: Resampler, masked: Array | None, progress: bool
+) -> tuple[list[_Reduced], Array | None]:
+    """Read the maps one at a time. Also returns the pixels that are missing in any of them."""
+    reduced = []
+    for source in progress_bar("Reading maps", progress, sources, unit="map"):
+        reduced.append(_reduce(source, resampler, None))
+        if reduced[-1].holes.any():
+            missing.check_masked(source, reduced[-1].holes, masked)
+    if not any(kept.holes.any() for kept in reduced):
+        return reduced, None
+    if len({source.frame for source in sources}) > 1:
+        raise InputError("Maps with missing pixels must all be in one frame. Fill the pixels in.")
+    nside = min(hp.npix2nside(kept.holes.size) for kept in reduced)
+    return reduced, np.any([missing.widen(kept.holes, nside) for kept in reduced], axis=0)
+
+
+def _reduce(source: SurveyChannel, resampler: Resampler, holes: Array | None) -> _Reduced:
+    """Read one map. It is set to zero where it is missing, and in `holes`."""
+    working = min(source.file.nside, resampler.working_nside)
+    power, unobserved = read_noise_power(source, working) or (None, False)
+    qu = source.file.read_qu(source.channel.band)
+    absent = np.isnan(qu[0]) | np.isnan(qu[1]) | unobserved
+    if holes is not None:
+        absent |= missing.widen(holes, source.file.nside)
+    qu[:, absent] = 0.0
+    # Analyzed separately, because a least-squares fit depends on how many modes it has.
+    modes = resampler.modes_of(qu, source.analysis_lmax(resampler.window))
+    if source.file.nside == working:
+        low = resampler.modes_of(qu, resampler.window.lmax)
+        modes[:, : low.shape[1]] = low
+    return _Reduced(rotate_to_galactic(modes, source.frame), power, missing.widen(absent, working))
+
+
+def _templates(
+    sources: tuple[SurveyChannel, ...], reduced: list[_Reduced], nside: int
+) -> tuple[Template, ...]:
+    """The lowest and the highest channel before the common smoothing."""
+    frequencies = [source.channel.band.frequency for source in sources]
+    ends = dict.fromkeys([int(np.argmin(frequencies)), int(np.argmax(frequencies))])
+    fine = template_window(nside).nside
+    return tuple(Template(frequencies[i], synthesize(reduced[i].modes, fine)) for i in ends)
+
+
+def _regularizing_noise(window: Window, noises: list[Noise], common: float, seed: int) -> Array:
+    rng = np.random.default_rng([_STREAM, seed])
+    levels = [common] + [noise.pixel_level for noise in noises]
+    draws = [rng.normal(0, np.sqrt(window.pixel_variance(a)), (2, window.npix)) for a in levels]
+    return draws[0] + np.array(draws[1:])

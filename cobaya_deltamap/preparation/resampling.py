@@ -1,0 +1,108 @@
+"""The one linear operation that takes an input map, and its noise, to the dataset's pixels."""
+
+from functools import cached_property
+
+import healpy as hp
+import numpy as np
+from scipy.linalg import solve
+
+from ..arrays import Array
+from ..physics.harmonics import (
+    analyze,
+    mode_count,
+    multipoles,
+    per_mode,
+    rotate_to_galactic,
+    synthesis_matrix,
+    synthesize,
+)
+from ..physics.windows import Window
+from ..resources import require_memory
+
+_ITERATIONS = 4
+
+
+class Resampler:
+    """Analyzes, rotates, reweights and resynthesizes, for the output `window`.
+
+    Maps up to `working_nside` are analyzed by least squares. Finer ones need only a plain sum,
+    and their noise and missing pixels are described at the working resolution.
+    """
+
+    def __init__(self, window: Window) -> None:
+        self.window = window
+        self.working_nside = max(64, 4 * window.nside)
+        self._rotations: dict[str, Array] = {}
+        self._normal_matrices: dict[int, Array] = {}
+
+    def modes_of(self, qu: Array, lmax: int) -> Array:
+        """E and B coefficients of an input map, in its own frame."""
+        coarse = hp.npix2nside(qu.shape[-1]) <= self.working_nside
+        return analyze(qu, lmax, _ITERATIONS if coarse else 0)
+
+    def map_of(self, modes: Array, weights: Array) -> Array:
+        """The output map of coefficients that are multiplied by `weights` at each ℓ."""
+        lmax = self.window.lmax
+        return synthesize(modes[:, : mode_count(lmax)] * weights[multipoles(lmax)], self.window.nside)
+
+    def mode_covariance(self, power: Array, *, least_squares: bool) -> Array:
+        """The covariance of `modes_of` for noise that is independent between pixels.
+
+        `power` has rows QQ, UU and QU: each pixel's covariance times its solid angle.
+        """
+        nside, lmax = hp.npix2nside(power.shape[-1]), self.window.lmax
+        covariance = self._weighted_products(power, nside, lmax)
+        if not least_squares:
+            return covariance
+        if nside not in self._normal_matrices:
+            uniform = np.outer([1.0, 1.0, 0.0], np.ones(power.shape[-1]))
+            self._normal_matrices[nside] = self._weighted_products(uniform, nside, lmax)
+        normal = self._normal_matrices[nside]
+        return solve(normal, solve(normal, covariance, assume_a="pos").T, assume_a="pos")
+
+    @staticmethod
+    def _weighted_products(power: Array, nside: int, lmax: int) -> Array:
+        """Yᵀ diag(power) Y times the pixel area, from one pair of transforms per mode."""
+        unit = np.zeros((2, mode_count(lmax)))
+        products = np.empty((unit.size, unit.size))
+        for index, row in enumerate(products):
+            unit.flat[index] = 1.0
+            qu = synthesize(unit, nside)
+            row[:] = analyze(power[:2] * qu + power[2] * qu[::-1], lmax).ravel()
+            unit.flat[index] = 0.0
+        return products
+
+    def mode_covariance_of_matrix(self, matrix: Array) -> Array:
+        """The covariance of `modes_of` for a full pixel covariance."""
+        for _ in range(2):
+            rows = (np.asarray(row, dtype=float).reshape(2, -1) for row in matrix)
+            matrix = np.array([self.modes_of(qu, self.window.lmax).ravel() for qu in rows]).T
+        return matrix
+
+    def pixel_covariance(self, covariance: Array, frame: str, weights: Array) -> Array:
+        """Carry a covariance of modes in `frame` through the rotation and `map_of`."""
+        operator = self._synthesis * per_mode(weights, self.window.lmax)[:, None]
+        if frame != "G":
+            operator = (self._rotation(frame) @ operator.reshape(2, len(operator) // 2, -1)).reshape(
+                operator.shape
+            )
+        result = operator.T @ covariance @ operator
+        return (result + result.T) / 2
+
+    def require_matrices(self, count: int, source: str) -> None:
+        """Refuse at once if `count` pixel covariances will not fit in memory."""
+        require_memory(
+            8.0 * (count + 5) * (2 * self.window.npix) ** 2,
+            f"{source}: carrying anisotropic noise or missing pixels to Nside {self.window.nside}",
+            "Lower --nside.",
+        )
+
+    @cached_property
+    def _synthesis(self) -> Array:
+        return synthesis_matrix(self.window.nside, self.window.lmax)
+
+    def _rotation(self, frame: str) -> Array:
+        """Row i is mode i of `frame` in Galactic modes. It is the same for E and B."""
+        if frame not in self._rotations:
+            self._rotations[frame] = rotate_to_galactic(np.eye(mode_count(self.window.lmax)), frame)
+        return self._rotations[frame]

@@ -1,0 +1,1 @@
+"""Simulated skies and datasets. The inference never depends on this package."""

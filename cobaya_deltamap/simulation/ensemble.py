@@ -1,0 +1,152 @@
+"""Many realizations of one simulation, over local cores or MPI ranks, with the same results."""
+
+import json
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import joblib
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..analysis.fitting import fit
+from ..errors import InputError
+from ..inference.posterior import Posterior
+from ..resources import mpi_size, progress_bar, usable_cores
+from .simulator import Simulation
+
+Row = dict[str, Any]
+_FORMAT = 1
+_LARGEST_BATCH = 20
+
+
+def best_fit(posterior: Posterior) -> Row:
+    """The default analysis of a realization: its best-fit parameters."""
+    return fit(posterior).summary()
+
+
+@dataclass(frozen=True)
+class _Task:
+    simulation: Simulation
+    seed: int
+    analysis: Callable[[Posterior], Mapping[str, Any]]
+    options: Mapping[str, Any]
+
+    def __call__(self, indices: Sequence[int]) -> list[Row]:
+        """Analyze a batch with one set-up. One thread makes the rounding the same everywhere."""
+        rows, posterior = [], None
+        with threadpool_limits(1):
+            for index in indices:
+                dataset = self.simulation.realize((self.seed, index))
+                posterior = (
+                    posterior.with_maps(dataset) if posterior else Posterior(dataset, **self.options)
+                )
+                rows.append({"realization": index, **self.analysis(posterior)})
+        return rows
+
+    def fingerprint(self) -> str:
+        """Changes with the maps, the model and the analysis, but not with rounding errors."""
+        dataset = self.simulation.realize((self.seed, 0))
+        moments = np.append(dataset.maps.std(axis=-1), np.flatnonzero(dataset.mask).std())
+        analysis = getattr(self.analysis, "__qualname__", None) or joblib.hash(self.analysis)
+        options = json.dumps(self.options, sort_keys=True, default=joblib.hash)
+        return joblib.hash(repr([[f"{v:.6e}" for v in moments], self.seed, analysis, options]))
+
+
+def run_ensemble(
+    simulation: Simulation,
+    count: int,
+    *,
+    seed: int = 0,
+    analysis: Callable[[Posterior], Mapping[str, Any]] = best_fit,
+    output: str | PathLike[str] | None = None,
+    jobs: int | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> list[Row]:
+    """Apply `analysis` to the posterior of `count` realizations, and return one row for each.
+
+    `options` go to `Posterior`. Rows are appended to the JSON Lines file `output` as they finish,
+    and a second call computes only the missing ones. `jobs` is the number of local processes, by
+    default one per core. Under `mpirun` the ranks share the work, and all return the same rows.
+    """
+    if count < 1 or (jobs is not None and jobs < 1):
+        raise InputError("An ensemble needs at least one realization and one job.")
+    task, world = _Task(simulation, seed, analysis, options), _mpi_world()
+    leads = world is None or world.rank == 0
+    store = Path(output) if output and leads else None
+    rows = _on_all_ranks(world, lambda: _resume(store, task.fingerprint()) if store else {})[0]
+    pending = [index for index in range(count) if index not in rows]
+    workers = world.size if world else jobs or usable_cores()
+    size = int(np.clip(len(pending) // (4 * workers), 1, _LARGEST_BATCH))
+    batches = [pending[start : start + size] for start in range(0, len(pending), size)]
+    if world:
+        results = _over_ranks(task, batches, world)
+    else:
+        parallel = joblib.Parallel(workers, return_as="generator_unordered", max_nbytes=None)
+        results = parallel(joblib.delayed(task)(batch) for batch in batches)
+    done = count - len(pending)
+    with progress_bar("Realizations", progress and leads, total=count, initial=done) as bar:
+        for batch in results:
+            lines = [json.dumps(row, default=lambda value: value.tolist()) for row in batch]
+            rows |= {row["realization"]: row for row in map(json.loads, lines)}
+            if store:
+                with store.open("a", encoding="utf-8") as stream:
+                    stream.write("".join(line + "\n" for line in lines))
+            bar.update(len(batch))
+    return [rows[index] for index in range(count)]
+
+
+def _resume(store: Path, fingerprint: str) -> dict[int, Row]:
+    """The rows already in `store`. A last line that an interruption cut short is dropped."""
+    header = {"format": _FORMAT, "ensemble": fingerprint}
+    if not store.exists() or not store.stat().st_size:
+        store.parent.mkdir(parents=True, exist_ok=True)
+        store.write_text(json.dumps(header) + "\n", encoding="utf-8")
+        return {}
+    complete = store.read_bytes().rpartition(b"\n")[0]
+    try:
+        first, *rows = map(json.loads, complete.splitlines())
+    except ValueError:
+        first = None
+    if first != header:
+        raise InputError(
+            f"{store} does not hold this ensemble: its simulation, seed or options differ. "
+            "Choose another output file, or delete it to start again."
+        )
+    os.truncate(store, len(complete) + 1)
+    return {row["realization"]: row for row in rows}
+
+
+def _mpi_world() -> Any:
+    if mpi_size() == 1:
+        return None
+    try:
+        from mpi4py import MPI
+    except ImportError as error:
+        raise InputError("Running under MPI needs mpi4py: install the `mpi` extra.") from error
+    return MPI.COMM_WORLD
+
+
+def _on_all_ranks(world: Any, work: Callable[[], Any]) -> list[Any]:
+    """Every rank's result. An error on one rank is raised on all, so that none waits for ever."""
+    if world is None:
+        return [work()]
+    try:
+        outcome = work()
+    except Exception as error:
+        outcome = error
+    outcomes = world.allgather(outcome)
+    for outcome in outcomes:
+        if isinstance(outcome, Exception):
+            raise outcome
+    return outcomes
+
+
+def _over_ranks(task: _Task, batches: list[list[int]], world: Any) -> Iterator[list[Row]]:
+    for start in range(0, len(batches), world.size):
+        mine = batches[start + world.rank] if start + world.rank < len(batches) else []
+        yield from _on_all_ranks(world, lambda mine=mine: task(mine))  # type: ignore[misc]

@@ -1,0 +1,109 @@
+"""The maps from which foregrounds are simulated: synthetic ones, or a user's."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import healpy as hp
+import numpy as np
+from scipy.optimize import brentq
+
+from ..arrays import Array
+from ..errors import InputError
+from ..files.conventions import Hints
+from ..files.healpix import MapFile
+from ..physics.bands import Band
+from ..physics.harmonics import mode_count, multipoles, synthesize
+from ..physics.masks import galactic_cut
+
+SYNCHROTRON_FREQUENCY = 30.0
+DUST_FREQUENCY = 353.0
+AME_POLARIZATION = 0.02
+STANDARD_SKY_FRACTION = 0.56
+
+
+@dataclass(frozen=True, eq=False)
+class Templates:
+    """Galactic maps. Q/U are in µK_RJ: synchrotron and 2%-polarized AME at 30 GHz, dust at 353."""
+
+    synchrotron: Array
+    beta_s: Array
+    dust: Array
+    beta_d: Array
+    temperature: Array
+    ame: Array | None
+
+
+def read_templates(path: Path) -> Templates:
+    """Read a file with columns SYNCH_Q, _U, _BETA, DUST_Q, _U, _BETA, _TEMP and maybe AME_Q, _U."""
+    file = MapFile.open(path)
+    names = {name.upper(): name for name in file.columns}
+    if file.frame not in (None, "G"):
+        raise InputError(f"{path}: the templates must be in Galactic coordinates. Rotate them.")
+
+    def read(*wanted: str, frequency: float | None = None) -> Array:
+        for name in wanted:
+            if name not in names:
+                raise InputError(f"{path}: the column {name} is missing. See docs/simulation.md.")
+        columns = [names[name] for name in wanted]
+        if frequency is None:
+            maps = file.read(columns)[0]
+        else:
+            band = Band.top_hat(frequency)
+            pair = MapFile.open(path, Hints(columns=tuple(columns)))
+            maps = pair.read_qu(band) / band.cmb_per_rayleigh_jeans()
+        if np.isnan(maps).any():
+            raise InputError(f"{path}: {wanted[0]} has missing pixels. Templates must be full-sky.")
+        return maps
+
+    return Templates(
+        synchrotron=read("SYNCH_Q", "SYNCH_U", frequency=SYNCHROTRON_FREQUENCY),
+        beta_s=read("SYNCH_BETA"),
+        dust=read("DUST_Q", "DUST_U", frequency=DUST_FREQUENCY),
+        beta_d=read("DUST_BETA"),
+        temperature=read("DUST_TEMP"),
+        ame=read("AME_Q", "AME_U", frequency=SYNCHROTRON_FREQUENCY) if "AME_Q" in names else None,
+    )
+
+
+@lru_cache(maxsize=1)
+def synthetic_templates(nside: int, seed: int) -> Templates:
+    """Random maps with the amplitudes, spectra and index scatter of the PySM d1s1 sky."""
+    streams = [np.random.default_rng(s) for s in np.random.SeedSequence([0x736B79, seed]).spawn(5)]
+    dust = _polarized_field(streams[1], nside, rms=17.0, rms_kept=4.2)
+    return Templates(
+        synchrotron=_polarized_field(streams[0], nside, rms=20.0, rms_kept=7.4),
+        beta_s=-3.0 + 0.063 * _scalar_field(streams[2], nside, -2.5),
+        dust=dust,
+        beta_d=1.54 + 0.037 * _scalar_field(streams[3], nside, -2.0),
+        temperature=20.9 + 2.15 * _scalar_field(streams[4], nside, -2.5),
+        ame=0.44 * dust,
+    )
+
+
+def _polarized_field(rng: np.random.Generator, nside: int, rms: float, rms_kept: float) -> Array:
+    """C_ℓ ∝ ℓ^−2.7, brightened and aligned in the plane to the given rms in and out of a cut."""
+    lmax = 2 * nside
+    modes = rng.standard_normal((mode_count(lmax), 2)).T * multipoles(lmax) ** -1.35
+    field = synthesize(modes, nside)
+    field /= np.sqrt(2 * np.mean(field**2))
+    x, _, z = hp.pix2vec(nside, np.arange(12 * nside**2))
+    plane = np.exp(-np.abs(z) / 0.12) * (1 + 0.5 * x)
+    disc = plane * (field + [[0.7], [0.0]])
+    kept = galactic_cut(nside, STANDARD_SKY_FRACTION)
+
+    def mismatch(boost: float) -> float:
+        power = ((field + boost * disc) ** 2).sum(axis=0)
+        return power.mean() / power[kept].mean() - (rms / rms_kept) ** 2
+
+    field += brentq(mismatch, 0, 1e3) * disc
+    return field * rms / np.sqrt(2 * np.mean(field**2))
+
+
+def _scalar_field(rng: np.random.Generator, nside: int, slope: float) -> Array:
+    """A Gaussian field with zero mean, unit rms and C_ℓ ∝ (ℓ+1)^slope."""
+    ell, m = hp.Alm.getlm(2 * nside)
+    real, imaginary = rng.standard_normal((2, ell.size))
+    alm = np.where(m == 0, real, (real + 1j * imaginary) / np.sqrt(2)) * (ell + 1.0) ** (slope / 2)
+    field = hp.alm2map(alm, nside)
+    return (field - field.mean()) / field.std()

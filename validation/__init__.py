@@ -1,0 +1,1 @@
+"""Long simulation studies. `make validate` runs them and writes docs/validation.md."""

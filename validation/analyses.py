@@ -1,0 +1,64 @@
+"""What is measured on each realization."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from cobaya_deltamap import Posterior, check_expansion, fit, null_test
+from cobaya_deltamap.analysis.fisher import sigma_r
+
+from .intervals import marginal_r
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A fit, with `r_free` the estimate of r without the bound at zero.
+
+    With `samples`, also the marginal posterior of r: its `mean`, its `std`, the probability
+    `below` the true r, and the `level` of the highest-density interval that just includes it.
+    """
+
+    estimator: str = "joint"
+    samples: int = 0
+    fixed: dict[str, float] = field(default_factory=dict)
+
+    def __call__(self, posterior: Posterior) -> Row:
+        return self.describe(posterior, fit(posterior, estimator=self.estimator, fixed=self.fixed).summary())
+
+    def describe(self, posterior: Posterior, row: Row) -> Row:
+        """Add the other measurements to the summary of a fit."""
+        best = {name: row[name] for name in posterior.start}
+        row = row | {"r_free": best["r"], "fisher": sigma_r(posterior, best)}
+        if best["r"] == 0:
+            # Below zero the foreground parameters barely move, and only r and s are refitted.
+            held = {name: value for name, value in best.items() if name not in ("r", "s")}
+            free = fit(posterior, estimator=self.estimator, fixed=held, start=best, negative_r=True)
+            row["r_free"] = free.params["r"]
+        if self.samples:
+            found = marginal_r(posterior, best, self.samples)
+            true_r = posterior.dataset.provenance["truth"]["r"]
+            row |= {"mean": found.mean, "std": found.std, "samples": found.effective_samples}
+            row |= {"below": found.below(true_r), "level": found.level(true_r)}
+        return row
+
+
+@dataclass(frozen=True)
+class BothOrders:
+    """`Estimate` at second order, with the inputs of the robustness check under `check`."""
+
+    samples: int = 0
+
+    def __call__(self, posterior: Posterior) -> Row:
+        check = check_expansion(posterior.dataset, foreground_prior="modulated")
+        row = Estimate(samples=self.samples).describe(posterior, check.fits[1].summary())
+        return row | {"check": [check.shift, *check.sigmas, check.gain]}
+
+
+def difference_in_r(posterior: Posterior) -> Row:
+    """The null test between 100 and 140 GHz. The posterior only carries the dataset."""
+    result = null_test(posterior.dataset, ["100GHz", "140GHz"])
+    (difference,) = result.differences
+    values = {name: found.params["r"] for name, found in result.fits.items()}
+    converged = all(found.converged for found in result.fits.values())
+    return values | {"difference": difference.value, "sigma": difference.sigma, "converged": converged}

@@ -1,0 +1,180 @@
+"""The paper's results beside ours. Its figures are from Ichiki et al., arXiv:1811.03886."""
+
+from itertools import product
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cobaya_deltamap import Posterior, Simulation, forecast
+from cobaya_deltamap.analysis.forecasting import Forecast
+from cobaya_deltamap.files.healpix import MapFile
+from cobaya_deltamap.physics.masks import coverage
+from cobaya_deltamap.simulation.presets import channel_list
+
+from .analyses import difference_in_r
+from .report import histograms, limit, save, spread, table
+from .study import Results, Study, p06, pysm
+
+COUNT = 1000
+EFFECTIVE_NOISE = (3.0, 4.0, 3.9, 3.7, 3.4, 3.6, 3.8, 3.9, 4.7, 4.5, 7.0)
+NOISE_LIMITS = (1.4, 2.1, 2.0, 1.9, 1.6, 1.9, 1.9, 2.0, 2.9, 2.8, 5.7)
+CASE_A = (40, 60, 140, 230, 280, 340)
+UNIFORM = {
+    "synchrotron": {"model": "power_law", "derivatives": False},
+    "dust": {"model": "modified_blackbody", "derivatives": False},
+}
+CURVED = {"synchrotron": "curved_power_law", "dust": "modified_blackbody"}
+TWO_COMPONENT = {"dust": "two_component"}
+_DUST = {"one": {}, "two": TWO_COMPONENT}
+_CASES = {  # the paper's limit for r = 0, its estimate for r = 0.001, and its β_s, β_d and T_d
+    ("one", "a"): ("< 0.34", "1.12 ± 0.45", "−2.920 ± 0.020", "1.552 ± 0.009", "18.97 ± 0.24"),
+    ("one", "b"): ("< 0.48", "1.22 ± 0.48", "−2.906 ± 0.024", "1.554 ± 0.010", "18.99 ± 0.19"),
+    ("two", "a"): ("< 0.26", "1.02 ± 0.42", "−2.940 ± 0.026", "1.898 ± 0.003", "12.21 ± 0.11"),
+    ("two", "b"): ("< 0.31", "1.05 ± 0.43", "−2.934 ± 0.029", "1.915 ± 0.003", "12.64 ± 0.10"),
+}
+_MEANS_HEADER = ("β_s", "Paper", "β_d", "Paper", "T_d / K", "Paper")
+
+
+def table_forecast(row: int, beta_s: float = -3.0) -> Forecast:
+    """The forecast for one row of the noise table, at the paper's foreground parameters."""
+    posterior = Posterior(Simulation(f"noise_{row}").realize())
+    return forecast(posterior, {"beta_s": beta_s, "beta_d": 1.65, "T_d": 19.15})
+
+
+def _case(study: Study, dust: str, case: str, r: float) -> Results:
+    return study.run(f"case_{case}_{dust}_r{r:g}", pysm(f"case_{case}", r, _DUST[dust]), COUNT)
+
+
+def _means(results: Results, paper: tuple[str, ...]) -> list[str]:
+    ours = [spread(results[name], 1, digits) for name, digits in (("beta_s", 3), ("beta_d", 3), ("T_d", 2))]
+    return [cell for pair in zip(ours, paper, strict=True) for cell in pair]
+
+
+def truncated_sky(study: Study) -> dict[str, str]:
+    sky = {"dust": "power_law", "truncated": True}
+    power_laws = {"synchrotron": "power_law", "dust": "power_law"}
+    five = pysm(channel_list((40, 60, 140, 230, 340)), 1e-3, sky)
+    runs = {
+        "Power law": study.run("truncated_pl", five, COUNT, foregrounds=power_laws),
+        "Modified blackbody": study.run("truncated_mbb", pysm("case_b", 1e-3, sky), COUNT),
+    }
+    figure = Figure(figsize=(12.6, 3.2), layout="constrained")
+    pairs = (("r", "beta_s"), ("r", "beta_d"), ("T_d", "beta_d"))
+    for axes, (x, y) in zip(figure.subplots(1, 3), pairs, strict=True):
+        for colour, (label, results) in enumerate(runs.items()):
+            if x in results:
+                axes.plot(results[x], results[y], ".", ms=2, color=f"C{colour}", label=label)
+        axes.set(xlabel=x, ylabel=y)
+    figure.axes[1].legend(markerscale=4, frameon=False)
+    rows = [
+        [label, spread(x["r"]), spread(x["beta_s"], 1, 3), spread(x["beta_d"], 1, 3)]
+        for label, x in runs.items()
+    ]
+    return {
+        "truncated": table(("Dust model of the fit", "10³ r", "β_s", "β_d"), rows),
+        "truncated_figure": save(figure, study.images / "truncated_sky.png"),
+    }
+
+
+def cases(study: Study) -> dict[str, str]:
+    rows, means = [], []
+    for (dust, case), paper in _CASES.items():
+        null, signal = (_case(study, dust, case, r) for r in (0, 1e-3))
+        label = f"{dust}-component, Case {case.upper()}"
+        rows.append([label, limit(null["r"]), paper[0], spread(signal["r"]), paper[1]])
+        means.append([label, *_means(null, paper[2:])])
+    sky = TWO_COMPONENT | {"decorrelation": 1.0}
+    mixed = study.run("decorrelated", pysm("case_a", 0, sky), COUNT)
+    paper_means = ("−2.939 ± 0.026", "1.906 ± 0.003", "12.06 ± 0.11")
+    means.append(["two-component, Case A, σ_T = 1 K", *_means(mixed, paper_means)])
+    split = {"synchrotron": "power_law", "dust": {"model": "modified_blackbody", "separate_qu": ["T"]}}
+    apart = study.run("decorrelated_qu", pysm("case_a", 0, sky), COUNT, foregrounds=split)
+    decorrelation = {
+        "No decorrelation": _case(study, "two", "a", 0),
+        "σ_T = 1 K": mixed,
+        "σ_T = 1 K, fitted with separate T_d for Q and U": apart,
+    }
+    panels = {
+        f"{dust}-component dust, r = {r:g}": (
+            r,
+            {f"Case {case.upper()}": _case(study, dust, case, r)["r"] for case in "ab"},
+        )
+        for dust, r in product(_DUST, (0, 1e-3))
+    }
+    return {
+        "cases": table(("Dust", "10³ r for r = 0", "Paper", "10³ r for r = 0.001", "Paper"), rows),
+        "cases_figure": histograms(study.images / "cases.png", panels),
+        "means": table(("Dust", *_MEANS_HEADER), means),
+        "decorrelation": table(
+            ("Sky", "10³ r", "95%", "β_d"),
+            [[k, spread(x["r"]), limit(x["r"]), spread(x["beta_d"], 1, 3)] for k, x in decorrelation.items()],
+        ),
+    }
+
+
+def biases(study: Study) -> dict[str, str]:
+    three = pysm(channel_list((60, 100, 240)), 0)
+    uniform = study.run("uniform", three, COUNT, foregrounds=UNIFORM)
+    delta = _case(study, "one", "a", 0)
+    ame = {"ame": 0.01}
+    ignored = study.run("ame", pysm("case_a", 0, ame), COUNT)
+    curved = {
+        nu: study.run(f"ame_{nu}", pysm(channel_list(sorted([*CASE_A, nu])), 0, ame), COUNT, foregrounds=CURVED)
+        for nu in (78, 89)
+    }
+    seven = pysm(channel_list(sorted([*CASE_A, 100])), 1e-3, TWO_COMPONENT)
+    # Seven noiseless channels have a posterior only for a model that needs seven.
+    null = study.run("null_test", seven, COUNT, difference_in_r, foregrounds=CURVED)
+    rows = [
+        ["Uniform templates (60, 100, 240 GHz)", spread(uniform["r"]), "about 2"],
+        ["Delta-map, Case A", spread(delta["r"]), "mean 0.099"],
+        ["1% AME, power-law synchrotron", spread(ignored["r"]), "68 ± 11"],
+        ["1% AME, curvature and 78 GHz", limit(curved[78]["r"]), "< 0.52"],
+        ["1% AME, curvature and 89 GHz", limit(curved[89]["r"]), "< 0.64"],
+    ]
+    panels = {
+        "Uniform templates": (0.0, {"uniform": uniform["r"], "Delta-map": delta["r"]}),
+        "AME, fitted with curvature": (0.0, {f"with {nu} GHz": x["r"] for nu, x in curved.items()}),
+        "Null test": (1e-3, {name: null[name] for name in ("100GHz", "140GHz", "difference")}),
+    }
+    return {
+        "biases": table(("Sky and method, r = 0", "10³ r", "Paper"), rows),
+        "biases_figure": histograms(study.images / "biases.png", panels),
+        "null": spread(null["difference"], 1e5),
+    }
+
+
+def masks(study: Study) -> dict[str, str]:
+    """The narrower cut keeps the pixels that P06 covers least; the wider one is a latitude cut."""
+    kept = coverage(MapFile.open(p06(8)).read_mask(), 4)
+    narrow = kept + 1e-3 * coverage(kept > 0.5, 4) >= np.quantile(kept, 0.31)
+    choices = {
+        "full sky": (1.0, "1.00", 0.34, "< 0.72"),
+        "aggressive": (narrow, "0.69", 0.17, "< 0.48"),
+        "P06": (p06(), "0.56", 0.099, "< 0.34"),
+        "conservative": (0.22, "0.22", 0.077, "< 0.52"),
+    }
+    rows = []
+    for name, (mask, fraction, mean, bound) in choices.items():
+        simulation = pysm("case_a", 0, mask=mask)
+        label = "case_a_one_r0" if name == "P06" else f"mask_{name.replace(' ', '_')}"
+        r = study.run(label, simulation, COUNT)["r"]
+        ours = f"{simulation.realize().sky_fraction:.2f}"
+        rows.append([name, ours, fraction, f"{1e3 * r.mean():.3f}", mean, limit(r), bound])
+    return {"masks": table(("Mask", "f_sky", "Paper", "Mean 10³ r", "Paper", "95%", "Paper"), rows)}
+
+
+def noise_table(study: Study) -> dict[str, str]:
+    rows = []
+    for row, (noise, bound) in enumerate(zip(EFFECTIVE_NOISE, NOISE_LIMITS, strict=True), start=1):
+        found = table_forecast(row)
+        r = study.run(f"noise_{row}", pysm(f"noise_{row}", 0), COUNT)["r"]
+        levels = f"{found.effective_noise:.2f}", f"{found.smoothed_noise:.2f}"
+        rows.append([f"`noise_{row}`", *levels, noise, limit(r), f"< {bound}"])
+    return {
+        "noise": table(("Preset", "White level", "Smoothed", "Paper", "10³ r, 95%", "Paper"), rows),
+        "steeper": f"{table_forecast(1, -3.22).smoothed_noise:.2f}",
+    }
+
+
+SECTIONS = (truncated_sky, cases, biases, masks, noise_table)

@@ -1,0 +1,68 @@
+"""Markdown tables, summary statistics and figures for the validation page."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from cobaya_deltamap.arrays import Array
+
+from .study import Results
+
+CALIBRATION_HEADER = ("Fits", "10³ r", "Bias / σ", "68% covers", "95% covers", "95% limit holds")
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def spread(values: Array, scale: float = 1e3, digits: int = 2) -> str:
+    """Mean ± standard deviation."""
+    return f"{scale * values.mean():.{digits}f} ± {scale * values.std(ddof=1):.{digits}f}"
+
+
+def limit(values: Array) -> str:
+    """The 95th percentile, times 1000."""
+    return f"< {1e3 * np.quantile(values, 0.95):.2f}"
+
+
+def bias(results: Results, true_r: float) -> str:
+    """The mean error of the unbounded estimate in units of its scatter, with its own error."""
+    values = results["r_free"]
+    return f"{(values.mean() - true_r) / values.std(ddof=1):+.2f} ± {values.size**-0.5:.2f}"
+
+
+def calibration(results: Results, true_r: float) -> list[object]:
+    """The cells under `CALIBRATION_HEADER`."""
+    cells: list[object] = [results["r"].size, spread(results["r_free"]), bias(results, true_r)]
+    if "level" not in results:
+        return [*cells, "", "", ""]
+    hits = (results["level"] < 0.68, results["level"] < 0.95, results["below"] < 0.95)
+    return cells + [f"{hit.mean():.0%}" for hit in hits]
+
+
+def histograms(path: Path, panels: Mapping[str, tuple[float, Mapping[str, Array]]]) -> str:
+    """Save histograms of r with the input marked, one panel per title. Returns the image link."""
+    columns = min(len(panels), 3) if len(panels) != 4 else 2
+    rows = -(-len(panels) // columns)
+    figure = Figure(figsize=(4.2 * columns, 3.0 * rows), layout="constrained")
+    for index, (title, (true_r, samples)) in enumerate(panels.items(), start=1):
+        axes = figure.add_subplot(rows, columns, index)
+        ends = np.quantile(np.concatenate(list(samples.values())), [0.002, 0.998])
+        for label, values in samples.items():
+            bins = 1e3 * np.linspace(ends[0], ends[1], 36)
+            axes.hist(1e3 * values, bins.tolist(), histtype="step", linewidth=1.5, label=label)
+        axes.axvline(1e3 * true_r, color="k", linestyle=":")
+        axes.set(title=title, xlabel="$10^3\\,r$", ylabel="realizations")
+        axes.margins(y=0.3)
+        axes.legend(fontsize="small", frameon=False, loc="upper right")
+    return save(figure, path)
+
+
+def save(figure: Figure, path: Path) -> str:
+    """Save a figure, and return its Markdown link from the page."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path, dpi=90)
+    return f"![{path.stem.replace('_', ' ')}]({path.parent.name}/{path.name})"

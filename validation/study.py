@@ -1,0 +1,65 @@
+"""Running ensembles on the PySM sky, and keeping their results so that a run can resume."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cobaya_deltamap import Posterior, Simulation, Sky, run_ensemble
+from cobaya_deltamap.arrays import Array
+from cobaya_deltamap.simulation.ensemble import best_fit
+
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = Path(os.environ.get("DELTAMAP_SHARED", ROOT.parent / "shared"))
+TEMPLATES = SHARED / "data" / "pysm_templates_ns64.fits"
+Results = dict[str, Array]
+
+
+def p06(nside: int = 4) -> Path:
+    return SHARED / "data" / "masks" / f"p06_ns{nside}.fits"
+
+
+def pysm(
+    channels: str | Sequence[Mapping[str, Any]],
+    r: float,
+    sky: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Simulation:
+    """A simulation of the PySM templates under the P06 mask, unless `sky` or `options` differ."""
+    options.setdefault("mask", p06(options.get("nside", 4)))
+    return Simulation(channels, r=r, sky=Sky(**{"templates": TEMPLATES, **(sky or {})}), **options)
+
+
+@dataclass
+class Study:
+    """Runs `fraction` of each ensemble into the folder `store`. `totals` counts the fits."""
+
+    store: Path
+    images: Path
+    fraction: float = 1.0
+    jobs: int | None = None
+    totals: dict[str, tuple[int, int]] = field(default_factory=dict)
+
+    def run(
+        self,
+        name: str,
+        simulation: Simulation,
+        count: int,
+        analysis: Callable[[Posterior], Mapping[str, Any]] = best_fit,
+        **options: Any,
+    ) -> Results:
+        """The ensemble's results, one array per key."""
+        print(name, flush=True)
+        rows = run_ensemble(
+            simulation,
+            max(round(count * self.fraction), 4),
+            analysis=analysis,
+            output=self.store / f"{name}.jsonl",
+            jobs=self.jobs,
+            **options,
+        )
+        self.totals[name] = len(rows), sum(not row["converged"] for row in rows)
+        return {key: np.array([row[key] for row in rows]) for key in rows[0]}
