@@ -58,6 +58,12 @@ def mpi_size() -> int:
     return next((int(os.environ[name]) for name in names if name in os.environ), 1)
 
 
+def is_first_rank() -> bool:
+    """True without MPI, and on rank 0 with it."""
+    names = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "SLURM_PROCID")
+    return next((int(os.environ[name]) for name in names if name in os.environ), 0) == 0
+
+
 @cache
 def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")

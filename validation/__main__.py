@@ -10,8 +10,12 @@ from .study import ROOT, TEMPLATES, Study
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m validation", description=__doc__)
-    parser.add_argument("--fraction", type=float, default=1.0, help="run only part of each ensemble")
-    parser.add_argument("--store", type=Path, default=ROOT / "chains" / "validation", help="results")
+    parser.add_argument(
+        "--fraction", type=float, default=1.0, help="run only part of each ensemble"
+    )
+    parser.add_argument(
+        "--store", type=Path, default=ROOT / "chains" / "validation", help="results"
+    )
     parser.add_argument("--out", type=Path, default=ROOT / "docs", help="folder for the page")
     arguments = parser.parse_args()
     if not TEMPLATES.exists():

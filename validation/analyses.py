@@ -24,7 +24,9 @@ class Estimate:
     fixed: dict[str, float] = field(default_factory=dict)
 
     def __call__(self, posterior: Posterior) -> Row:
-        return self.describe(posterior, fit(posterior, estimator=self.estimator, fixed=self.fixed).summary())
+        return self.describe(
+            posterior, fit(posterior, estimator=self.estimator, fixed=self.fixed).summary()
+        )
 
     def describe(self, posterior: Posterior, row: Row) -> Row:
         """Add the other measurements to the summary of a fit."""
@@ -61,4 +63,8 @@ def difference_in_r(posterior: Posterior) -> Row:
     (difference,) = result.differences
     values = {name: found.params["r"] for name, found in result.fits.items()}
     converged = all(found.converged for found in result.fits.values())
-    return values | {"difference": difference.value, "sigma": difference.sigma, "converged": converged}
+    return values | {
+        "difference": difference.value,
+        "sigma": difference.sigma,
+        "converged": converged,
+    }

@@ -10,7 +10,7 @@ from .report import CALIBRATION_HEADER, bias, calibration, save, spread, table
 from .study import Results, Study, pysm
 
 CHANNELS = {8: "quickstart", 15: "litebird"}
-SYSTEMATICS = {"gain_140GHz": 1.003, "angle_140GHz": 0.1, "shift_230GHz": 0.3}
+SYSTEMATICS = {"gain_140GHz": 1.001, "angle_140GHz": 0.03, "shift_230GHz": 0.02}
 
 
 def flat_posterior(study: Study, channels: int, r: float) -> Results:
@@ -28,7 +28,14 @@ def determinants(study: Study) -> dict[str, str]:
     for name in ("profile", "cleaned"):
         runs[f"`{name}`"] = study.run(name, simulation, 200, Estimate(), determinant=name)
     rows = [
-        [label, x["r"].size, spread(x["r"]), spread(x["s"], 1), spread(x["beta_s"], 1), spread(x["T_d"], 1, 1)]
+        [
+            label,
+            x["r"].size,
+            spread(x["r"]),
+            spread(x["s"], 1),
+            spread(x["beta_s"], 1),
+            spread(x["T_d"], 1, 1),
+        ]
         for label, x in runs.items()
     ]
     return {"determinants": table(("Determinant", "Fits", "10³ r", "s", "β_s", "T_d / K"), rows)}
@@ -64,7 +71,9 @@ def reference_r(study: Study) -> dict[str, str]:
         name = f"reference_{channels}_{reference:g}"
         moved = study.run(name, simulation, 200, Estimate(), reference_r=reference)["r_free"]
         default = flat_posterior(study, channels, 0.01)["r_free"]
-        rows.append([channels, reference, spread(moved - default[: moved.size], 1 / default.std(), 3)])
+        rows.append(
+            [channels, reference, spread(moved - default[: moved.size], 1 / default.std(), 3)]
+        )
     return {"reference_r": table(("Channels", "`reference_r`", "Shift in r / σ"), rows)}
 
 

@@ -63,7 +63,9 @@ def marginal_r(posterior: Posterior, best: Mapping[str, float], samples: int = 6
     nodes = np.geomspace(offsets["r"], top + offsets["r"], _NODES)
     grid = (np.arange(1000) + 0.5) * top / 1000
     uniform = stats.qmc.Sobol(len(root) + 1, seed=0).random(samples)
-    draws = stats.norm.ppf(uniform[:, 1:]) / np.sqrt(stats.chi2.ppf(uniform[:, :1], _DEGREES) / _DEGREES)
+    draws = stats.norm.ppf(uniform[:, 1:]) / np.sqrt(
+        stats.chi2.ppf(uniform[:, :1], _DEGREES) / _DEGREES
+    )
     curves = []
     for draw in draws:
         x = peak[1:] + root @ draw
@@ -76,4 +78,6 @@ def marginal_r(posterior: Posterior, best: Mapping[str, float], samples: int = 6
         curves.append(curve + others.log_jacobian(x).sum() - proposal)
     density = np.exp(curves - np.max(curves))
     weights = density.sum(axis=1)
-    return MarginalR(grid, density.sum(axis=0) / weights.sum(), weights.sum() ** 2 / (weights @ weights))
+    return MarginalR(
+        grid, density.sum(axis=0) / weights.sum(), weights.sum() ** 2 / (weights @ weights)
+    )

@@ -40,7 +40,7 @@ class PureTemplates:
 def _first_order(study: Study, sky: str, r: float) -> Results:
     simulation = pysm("litebird", r, SKIES[sky][1])
     # Where r is off by tens of σ, intervals say nothing that the bias does not.
-    analysis = Estimate(samples=0 if sky == "x6" else 64)
+    analysis = Estimate(samples=0 if sky == "x6" else 32)
     return study.run(f"modulated_{sky}_r{r:g}", simulation, COUNT, analysis, **MODULATED)
 
 
@@ -67,7 +67,10 @@ def first_order(study: Study) -> dict[str, str]:
     panels = {
         f"PySM sky, r = {r:g}": (
             r,
-            {"flat": _flat(study, "pysm", r)["r_free"], "modulated": _first_order(study, "pysm", r)["r_free"]},
+            {
+                "flat": _flat(study, "pysm", r)["r_free"],
+                "modulated": _first_order(study, "pysm", r)["r_free"],
+            },
         )
         for r in (0.001, 0.01)
     }
@@ -82,7 +85,10 @@ def first_order(study: Study) -> dict[str, str]:
             ("", "β_s", "β_d", "T_d / K"),
             [
                 ["Fitted mean", *means],
-                ["Mean of the kept sky", *(f"{truth[name]:.3f}" for name in ("beta_s", "beta_d", "T_d"))],
+                [
+                    "Mean of the kept sky",
+                    *(f"{truth[name]:.3f}" for name in ("beta_s", "beta_d", "T_d")),
+                ],
                 ["Fitted rms", *scatters],
             ],
         ),
@@ -100,9 +106,14 @@ def second_order(study: Study) -> dict[str, str]:
     for sky in _SECOND_ORDER:
         first, second = _first_order(study, sky, 0.001), _second_order(study, sky)
         warned = np.mean([expansion_fails(*check) for check in second["check"]])
-        rows.append([SKIES[sky][0], *calibration(second, 0.001), bias(first, 0.001), f"{warned:.0%}"])
+        rows.append(
+            [SKIES[sky][0], *calibration(second, 0.001), bias(first, 0.001), f"{warned:.0%}"]
+        )
         if sky in ("two", "x3"):
-            samples = {"first order": first["r_free"][: second["r"].size], "second order": second["r_free"]}
+            samples = {
+                "first order": first["r_free"][: second["r"].size],
+                "second order": second["r_free"],
+            }
             panels[SKIES[sky][0]] = (0.001, samples)
     header = ("Sky", *CALIBRATION_HEADER, "First order: bias / σ", "Check warns")
     return {
@@ -116,7 +127,9 @@ def sensitivity(study: Study) -> dict[str, str]:
     best = fit(Posterior(pysm("litebird", 0.001).realize(), **MODULATED)).params | {"s": 1.0}
     rows = []
     for nside, prior in product((4, 8), ("flat", "modulated")):
-        posterior = Posterior(pysm("litebird", 0.001, nside=nside).realize(), foreground_prior=prior)
+        posterior = Posterior(
+            pysm("litebird", 0.001, nside=nside).realize(), foreground_prior=prior
+        )
         point = {name: best[name] for name in posterior.start}
         found = [forecast(posterior, point | {"r": r}) for r in (0.0, 0.001)]
         errors = [f"{1e3 * each.sigma_r:.2f}" for each in found]

@@ -11,7 +11,7 @@ from cobaya_deltamap.files.healpix import MapFile
 from cobaya_deltamap.physics.masks import coverage
 from cobaya_deltamap.simulation.presets import channel_list
 
-from .analyses import difference_in_r
+from .analyses import Estimate, difference_in_r
 from .report import histograms, limit, save, spread, table
 from .study import Results, Study, p06, pysm
 
@@ -25,13 +25,14 @@ UNIFORM = {
 }
 CURVED = {"synchrotron": "curved_power_law", "dust": "modified_blackbody"}
 TWO_COMPONENT = {"dust": "two_component"}
-_DUST = {"one": {}, "two": TWO_COMPONENT}
+_DUST = {"one": {}, "two": TWO_COMPONENT, "half": TWO_COMPONENT | {"scatter": 0.5}}
 _CASES = {  # the paper's limit for r = 0, its estimate for r = 0.001, and its β_s, β_d and T_d
     ("one", "a"): ("< 0.34", "1.12 ± 0.45", "−2.920 ± 0.020", "1.552 ± 0.009", "18.97 ± 0.24"),
     ("one", "b"): ("< 0.48", "1.22 ± 0.48", "−2.906 ± 0.024", "1.554 ± 0.010", "18.99 ± 0.19"),
     ("two", "a"): ("< 0.26", "1.02 ± 0.42", "−2.940 ± 0.026", "1.898 ± 0.003", "12.21 ± 0.11"),
     ("two", "b"): ("< 0.31", "1.05 ± 0.43", "−2.934 ± 0.029", "1.915 ± 0.003", "12.64 ± 0.10"),
 }
+_CASES["half", "a"] = _CASES["two", "a"]
 _MEANS_HEADER = ("β_s", "Paper", "β_d", "Paper", "T_d / K", "Paper")
 
 
@@ -41,12 +42,20 @@ def table_forecast(row: int, beta_s: float = -3.0) -> Forecast:
     return forecast(posterior, {"beta_s": beta_s, "beta_d": 1.65, "T_d": 19.15})
 
 
+def _with(frequency: float) -> list[dict[str, float]]:
+    """Case A and one more channel."""
+    return channel_list(sorted([*CASE_A, frequency]))
+
+
 def _case(study: Study, dust: str, case: str, r: float) -> Results:
     return study.run(f"case_{case}_{dust}_r{r:g}", pysm(f"case_{case}", r, _DUST[dust]), COUNT)
 
 
 def _means(results: Results, paper: tuple[str, ...]) -> list[str]:
-    ours = [spread(results[name], 1, digits) for name, digits in (("beta_s", 3), ("beta_d", 3), ("T_d", 2))]
+    ours = [
+        spread(results[name], 1, digits)
+        for name, digits in (("beta_s", 3), ("beta_d", 3), ("T_d", 2))
+    ]
     return [cell for pair in zip(ours, paper, strict=True) for cell in pair]
 
 
@@ -54,16 +63,17 @@ def truncated_sky(study: Study) -> dict[str, str]:
     sky = {"dust": "power_law", "truncated": True}
     power_laws = {"synchrotron": "power_law", "dust": "power_law"}
     five = pysm(channel_list((40, 60, 140, 230, 340)), 1e-3, sky)
+    six, hot = pysm("case_b", 1e-3, sky), Estimate("iterative", fixed={"T_d": 1000.0})
     runs = {
         "Power law": study.run("truncated_pl", five, COUNT, foregrounds=power_laws),
-        "Modified blackbody": study.run("truncated_mbb", pysm("case_b", 1e-3, sky), COUNT),
+        "Modified blackbody": study.run("truncated_mbb", six, COUNT),
+        "The same with T_d = 1000 K": study.run("truncated_hot", six, COUNT, hot),
     }
     figure = Figure(figsize=(12.6, 3.2), layout="constrained")
-    pairs = (("r", "beta_s"), ("r", "beta_d"), ("T_d", "beta_d"))
+    pairs = (("r", "beta_s"), ("r", "beta_d"), ("beta_s", "beta_d"))
     for axes, (x, y) in zip(figure.subplots(1, 3), pairs, strict=True):
         for colour, (label, results) in enumerate(runs.items()):
-            if x in results:
-                axes.plot(results[x], results[y], ".", ms=2, color=f"C{colour}", label=label)
+            axes.plot(results[x], results[y], ".", ms=2, color=f"C{colour}", label=label)
         axes.set(xlabel=x, ylabel=y)
     figure.axes[1].legend(markerscale=4, frameon=False)
     rows = [
@@ -80,14 +90,18 @@ def cases(study: Study) -> dict[str, str]:
     rows, means = [], []
     for (dust, case), paper in _CASES.items():
         null, signal = (_case(study, dust, case, r) for r in (0, 1e-3))
-        label = f"{dust}-component, Case {case.upper()}"
+        kind = "two-component, half the scatter" if dust == "half" else f"{dust}-component"
+        label = f"{kind}, Case {case.upper()}"
         rows.append([label, limit(null["r"]), paper[0], spread(signal["r"]), paper[1]])
         means.append([label, *_means(null, paper[2:])])
     sky = TWO_COMPONENT | {"decorrelation": 1.0}
     mixed = study.run("decorrelated", pysm("case_a", 0, sky), COUNT)
     paper_means = ("−2.939 ± 0.026", "1.906 ± 0.003", "12.06 ± 0.11")
     means.append(["two-component, Case A, σ_T = 1 K", *_means(mixed, paper_means)])
-    split = {"synchrotron": "power_law", "dust": {"model": "modified_blackbody", "separate_qu": ["T"]}}
+    split = {
+        "synchrotron": "power_law",
+        "dust": {"model": "modified_blackbody", "separate_qu": ["T"]},
+    }
     apart = study.run("decorrelated_qu", pysm("case_a", 0, sky), COUNT, foregrounds=split)
     decorrelation = {
         "No decorrelation": _case(study, "two", "a", 0),
@@ -99,7 +113,7 @@ def cases(study: Study) -> dict[str, str]:
             r,
             {f"Case {case.upper()}": _case(study, dust, case, r)["r"] for case in "ab"},
         )
-        for dust, r in product(_DUST, (0, 1e-3))
+        for dust, r in product(("one", "two"), (0, 1e-3))
     }
     return {
         "cases": table(("Dust", "10³ r for r = 0", "Paper", "10³ r for r = 0.001", "Paper"), rows),
@@ -107,7 +121,10 @@ def cases(study: Study) -> dict[str, str]:
         "means": table(("Dust", *_MEANS_HEADER), means),
         "decorrelation": table(
             ("Sky", "10³ r", "95%", "β_d"),
-            [[k, spread(x["r"]), limit(x["r"]), spread(x["beta_d"], 1, 3)] for k, x in decorrelation.items()],
+            [
+                [k, spread(x["r"]), limit(x["r"]), spread(x["beta_d"], 1, 3)]
+                for k, x in decorrelation.items()
+            ],
         ),
     }
 
@@ -119,12 +136,20 @@ def biases(study: Study) -> dict[str, str]:
     ame = {"ame": 0.01}
     ignored = study.run("ame", pysm("case_a", 0, ame), COUNT)
     curved = {
-        nu: study.run(f"ame_{nu}", pysm(channel_list(sorted([*CASE_A, nu])), 0, ame), COUNT, foregrounds=CURVED)
+        nu: study.run(f"ame_{nu}", pysm(_with(nu), 0, ame), COUNT, foregrounds=CURVED)
         for nu in (78, 89)
     }
-    seven = pysm(channel_list(sorted([*CASE_A, 100])), 1e-3, TWO_COMPONENT)
     # Seven noiseless channels have a posterior only for a model that needs seven.
-    null = study.run("null_test", seven, COUNT, difference_in_r, foregrounds=CURVED)
+    null, calmer = (
+        study.run(
+            f"null_{dust}",
+            pysm(_with(100), 1e-3, _DUST[dust]),
+            COUNT,
+            difference_in_r,
+            foregrounds=CURVED,
+        )
+        for dust in ("two", "half")
+    )
     rows = [
         ["Uniform templates (60, 100, 240 GHz)", spread(uniform["r"]), "about 2"],
         ["Delta-map, Case A", spread(delta["r"]), "mean 0.099"],
@@ -141,6 +166,7 @@ def biases(study: Study) -> dict[str, str]:
         "biases": table(("Sky and method, r = 0", "10³ r", "Paper"), rows),
         "biases_figure": histograms(study.images / "biases.png", panels),
         "null": spread(null["difference"], 1e5),
+        "null_half": spread(calmer["difference"], 1e5),
     }
 
 

@@ -18,7 +18,9 @@ class Coordinates:
         self._log = np.array([name in offsets for name in self.names], dtype=bool)
         self._offsets = np.array([offsets.get(name, 0.0) for name in self.names])
         self._scales = np.where(self._log, _LOG_STEP, [p.step for p in parameters])
-        self._bounds = [{p.name: getattr(p, end) for p in parameters} for end in ("minimum", "maximum")]
+        self._bounds = [
+            {p.name: getattr(p, end) for p in parameters} for end in ("minimum", "maximum")
+        ]
         self.low, self.high = map(self.encode, self._bounds)
 
     def encode(self, params: Mapping[str, float]) -> Array:
@@ -33,7 +35,9 @@ class Coordinates:
     def at_bounds(self, x: Array) -> dict[str, float]:
         """The parameters that sit on a bound, with its exact value."""
         sides = zip(self._bounds, (x <= self.low, x >= self.high), strict=True)
-        return {self.names[i]: ends[self.names[i]] for ends, on in sides for i in np.flatnonzero(on)}
+        return {
+            self.names[i]: ends[self.names[i]] for ends, on in sides for i in np.flatnonzero(on)
+        }
 
     def log_jacobian(self, x: Array) -> Array:
         """ln ∂(parameter)/∂x for each parameter, up to a constant."""

@@ -58,9 +58,11 @@ def fit(
     needs_joint = posterior.model.has_own_reference
     estimator = choose("estimator", estimator or ESTIMATORS[needs_joint], ESTIMATORS)
     if needs_joint and estimator != "joint":
-        raise InputError("χ² alone cannot fit gains or the modulated prior. Use the joint estimator.")
+        raise InputError(
+            "χ² alone cannot fit gains or the modulated prior. Use the joint estimator."
+        )
     params = {**posterior.start, **(start or {}), **fixed}
-    with blas_threads(posterior.space.size):
+    with blas_threads(posterior.matrix_size):
         free = [p for p in posterior.parameters if p.name not in fixed]
         search = _iterate if estimator == "iterative" else _maximize
         searches, iterations = search(posterior, params, free, max_iterations)
@@ -101,7 +103,9 @@ class _Search:
         self.converged = False
         self.at_bounds: dict[str, float] = {}
 
-    def run(self, function: Callable[[Mapping[str, float]], float], params: dict[str, float]) -> None:
+    def run(
+        self, function: Callable[[Mapping[str, float]], float], params: dict[str, float]
+    ) -> None:
         """Move `params` to the minimum, in place."""
         space = self._coordinates
         x = np.clip(space.encode(params), space.low, space.high)

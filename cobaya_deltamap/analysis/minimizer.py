@@ -95,7 +95,13 @@ def _newton_step(x: Array, gradient: Array, hessian: Array, low: Array, high: Ar
 
 
 def _line_search(
-    function: Objective, x: Array, value: float, step: Array, expected: float, low: Array, high: Array
+    function: Objective,
+    x: Array,
+    value: float,
+    step: Array,
+    expected: float,
+    low: Array,
+    high: Array,
 ) -> tuple[Array, float] | None:
     """A lower point along `step`, stopping at the first bound."""
     moving = step != 0

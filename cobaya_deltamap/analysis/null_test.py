@@ -77,7 +77,9 @@ def null_test(dataset: Dataset, cmb_channels: Sequence[str], **options: Any) -> 
 
     # Everything below is in the basis of the first posterior.
     space = first.space
-    noises = np.array([noise_covariance(dataset, c, space.modes, space.basis) for c in dataset.channels])
+    noises = np.array(
+        [noise_covariance(dataset, c, space.modes, space.basis) for c in dataset.channels]
+    )
     noise = np.einsum("af,bf,fij->abij", weights, weights, noises, optimize=True)
     mean = {name: float(np.mean([found.params[name] for found in fits])) for name in ("r", "s")}
     mean["r"] = max(mean["r"], 0.0)
@@ -107,6 +109,8 @@ def null_test(dataset: Dataset, cmb_channels: Sequence[str], **options: Any) -> 
         fits=dict(zip(cmb_channels, fits, strict=True)),
         differences=differences,
         maps=weights @ kept,
-        noise_covariance=np.block([[space.matrix_to_pixels(block) for block in row] for row in noise]),
+        noise_covariance=np.block(
+            [[space.matrix_to_pixels(block) for block in row] for row in noise]
+        ),
         signal_covariance=np.tile(space.matrix_to_pixels(signal), (len(fits), len(fits))),
     )

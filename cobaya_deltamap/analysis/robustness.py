@@ -14,6 +14,8 @@ LARGEST_SHIFT = 1.0
 """In units of the smaller error on r."""
 LARGEST_GAIN = 10.0
 """In −2 ln L. Both orders have the same parameters, so this is the log of a likelihood ratio."""
+BEYOND_SECOND_ORDER = 300.0
+"""A gain of twice the largest at which docs/validation.md shows the second order to hold."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,21 @@ class ExpansionCheck:
     def failed(self) -> bool:
         """Whether the first-order r should not be trusted."""
         return expansion_fails(self.shift, *self.sigmas, self.gain)
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons not to trust the first-order r. The list is empty if there are none."""
+        found = []
+        if self.failed:
+            found.append(
+                "the first-order expansion fails on this sky, and its r is biased. Use "
+                "`expansion_order: 2` or a wider mask."
+            )
+        if self.gain is not None and self.gain > BEYOND_SECOND_ORDER:
+            found.append("the spectra vary so strongly that the second order may fail as well.")
+        if not all(each.converged for each in self.fits):
+            found.append("a fit did not converge, so this test is not conclusive.")
+        return found
 
 
 def expansion_fails(shift: float, first: float, second: float, gain: float | None) -> bool:

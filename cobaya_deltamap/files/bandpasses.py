@@ -37,7 +37,9 @@ def read_band(entry: Section) -> Band:
         return _read_bandpass(entry, frequency)
     width = entry.number("bandwidth", 0.0)
     if width >= 2 * frequency:
-        raise entry.error("bandwidth is a full width in GHz, and must be below twice the frequency.")
+        raise entry.error(
+            "bandwidth is a full width in GHz, and must be below twice the frequency."
+        )
     return Band.top_hat(frequency, width)
 
 
@@ -58,7 +60,9 @@ def _read_bandpass(entry: Section, frequency: float) -> Band:
     power = _WEIGHTINGS[choose("bandpass_weighting", weighting, _WEIGHTINGS, entry.where)]
     area = np.gradient(nu) * response if nu.size > 1 else np.zeros(1)
     if not area.sum() > -2 * area[area < 0].sum():
-        raise InputError(f"{path}: the response must be mostly positive, on a linear scale, not dB.")
+        raise InputError(
+            f"{path}: the response must be mostly positive, on a linear scale, not dB."
+        )
     nu = nu * _frequency_unit(entry, table.header, frequency, nu, area)
     return Band.tabulated(frequency, nu, response * (nu / frequency) ** power)
 

@@ -61,7 +61,9 @@ class Hints:
             raise self._conflict(key, in_header, where)
         return found.pop() if found else None
 
-    def unit(self, in_header: object, where: str, *, squared: bool = False, quiet: bool = False) -> Unit:
+    def unit(
+        self, in_header: object, where: str, *, squared: bool = False, quiet: bool = False
+    ) -> Unit:
         """The unit from the header or the YAML file. One of them must give it."""
         texts = list(filter(None, (_stated(in_header), self.values.get("units"))))
         units = [parse_unit(text, where, squared=squared) for text in texts]

@@ -40,7 +40,10 @@ def load_dataset(path: str | PathLike[str]) -> Dataset:
             "the key `nside` is required. If this is a survey file, run `cobaya-deltamap prepare`."
         )
     window = Window(
-        top.integer("nside"), top.integer("lmax"), top.number("fwhm_arcmin"), top.flag("pixel_window")
+        top.integer("nside"),
+        top.integer("lmax"),
+        top.number("fwhm_arcmin"),
+        top.flag("pixel_window"),
     )
     check_window(window, top.where)
     entries = top.entries("channels", CHANNEL_KEYS)

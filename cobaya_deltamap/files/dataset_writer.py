@@ -53,7 +53,9 @@ def save_dataset(
     with staged(folder, force=force, inputs=inputs) as stage:
         if not dataset.mask.all():
             content["mask"] = "mask.fits"
-            write_map(stage / "mask.fits", {"MASK": dataset.mask.astype(float)}, None, dataset.frame)
+            write_map(
+                stage / "mask.fits", {"MASK": dataset.mask.astype(float)}, None, dataset.frame
+            )
         if dataset.discarded_modes is not None:
             content["discarded_modes"] = "discarded_modes.npy"
             np.save(stage / "discarded_modes.npy", dataset.discarded_modes)

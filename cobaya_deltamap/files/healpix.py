@@ -78,7 +78,9 @@ class MapFile:
                 "map. Nside must be a power of two, and a partial map needs NSIDE and PIXEL."
             )
         if nside > MAX_NSIDE:
-            raise InputError(f"{path}: Nside {nside} is above the limit of {MAX_NSIDE}. Degrade it.")
+            raise InputError(
+                f"{path}: Nside {nside} is above the limit of {MAX_NSIDE}. Degrade it."
+            )
         ordering = hints.settle("ordering", header.get("ORDERING"), where)
         if ordering is None:
             raise InputError(

@@ -17,7 +17,9 @@ class Section:
 
     def __init__(self, content: Any, keys: Iterable[str], where: str, folder: Path) -> None:
         if not isinstance(content, dict):
-            raise InputError(f"{where}: expected lines of `key: value`, with a space after the colon.")
+            raise InputError(
+                f"{where}: expected lines of `key: value`, with a space after the colon."
+            )
         for key in content:
             choose("key", key, keys, where)
         self._content, self.where, self.folder = content, where, folder

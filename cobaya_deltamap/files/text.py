@@ -113,7 +113,9 @@ def _parse_row(content: str) -> list[float] | None:
     """The numbers of a row. A row with two kinds of separator has decimal commas, and is refused."""
     separator = ";" if ";" in content else "," if "," in content else None
     try:
-        cells = [re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", cell) for cell in content.split(separator)]
+        cells = [
+            re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", cell) for cell in content.split(separator)
+        ]
         return [float(cell) for cell in cells] or None
     except ValueError:
         return None

@@ -38,7 +38,9 @@ class Mixing:
     def nominal(self) -> "Mixing":
         """The flat-prior columns with a perfectly calibrated CMB: the reference model."""
         cmb = np.ones((*self.matrix.shape[:2], 1))
-        return Mixing(np.concatenate([self.matrix[..., : self.flat], cmb], axis=-1), (), self.angles)
+        return Mixing(
+            np.concatenate([self.matrix[..., : self.flat], cmb], axis=-1), (), self.angles
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,7 +32,9 @@ class FixedWeightCleaner(DiagonalNoise):
         )
         weights = combination[:, 0]
         volume = log_response * self.counts.sum()
-        return Cleaned(weights @ maps, weights**2 @ self.variances, 0.0, volume, np.zeros_like(maps))
+        return Cleaned(
+            weights @ maps, weights**2 @ self.variances, 0.0, volume, np.zeros_like(maps)
+        )
 
 
 class ModeCleaner(DiagonalNoise):

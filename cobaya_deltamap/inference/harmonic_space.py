@@ -95,6 +95,12 @@ class HarmonicSpace:
             raise np.linalg.LinAlgError("a covariance is not positive definite")
         return DiagonalCovariance(variances, self._counts)
 
+    def power(self, values: Array) -> Array:
+        return (values**2).sum(axis=0) / self._counts
+
+    def pixel_noise_as_white(self, level: float) -> float:
+        return self.white_level((level * ARCMIN / np.tile(self._beams.min(axis=0), 2)) ** 2)
+
     def white_level(self, noise: Array) -> float:
         weights = self._counts * np.tile(self._beams.min(axis=0), 2) ** 2
         return float(np.sqrt(weights @ noise / weights.sum()) / ARCMIN)

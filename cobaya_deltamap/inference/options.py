@@ -35,7 +35,9 @@ class Options:
         for name, (low, high) in _RANGES.items():
             value = getattr(self, name)
             if not isinstance(value, int | float) or not low <= value <= high:
-                raise InputError(f"{name} must be a number from {low:g} to {high:g}, not {value!r}.")
+                raise InputError(
+                    f"{name} must be a number from {low:g} to {high:g}, not {value!r}."
+                )
         if not isinstance(self.expansion_order, int) or self.expansion_order not in (1, 2):
             raise InputError(f"expansion_order must be 1 or 2, not {self.expansion_order!r}.")
         if self.sky_fraction != 1 and self.space != "harmonic":

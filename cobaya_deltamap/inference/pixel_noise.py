@@ -90,7 +90,9 @@ def build_cleaner(
     `modes` holds the windowed harmonics in that subspace, one per row.
     """
     levels = np.array([[channel.noise.level**2] for channel in dataset.channels])
-    floors = np.array([[dataset.window.pixel_variance(c.noise.pixel_level)] for c in dataset.channels])
+    floors = np.array(
+        [[dataset.window.pixel_variance(c.noise.pixel_level)] for c in dataset.channels]
+    )
     redundant, n = _is_redundant(dataset, needs), modes.shape[1]
 
     def shape(channel: Channel) -> Array:
@@ -122,7 +124,9 @@ def build_cleaner(
     return (ModeCleaner if redundant else FixedWeightCleaner)(variances, np.ones(n)), basis
 
 
-def noise_covariance(dataset: Dataset, channel: Channel, modes: Array, basis: Array | None) -> Array:
+def noise_covariance(
+    dataset: Dataset, channel: Channel, modes: Array, basis: Array | None
+) -> Array:
     """N of one channel in the orthonormal `basis`, in which `modes` are also given."""
     noise, n = channel.noise, modes.shape[1]
     total = dataset.window.pixel_variance(noise.pixel_level) * np.eye(n)

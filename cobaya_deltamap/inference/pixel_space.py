@@ -61,7 +61,7 @@ class PixelSpace:
                 f"{dataset.source}: the channels have different beams. Smooth them to one with "
                 "`cobaya-deltamap prepare` or, for full-sky maps, use harmonic space."
             )
-        fast = not dense and takes_fast_path(dataset, needs)
+        fast = self.fast = not dense and takes_fast_path(dataset, needs)
         if dataset.discarded_modes is not None and not fast and (needs.separate_qu or needs.angles):
             raise InputError(
                 f"{dataset.source}: discarded_modes mix Q and U, which rules out separate_qu, and "
@@ -109,6 +109,12 @@ class PixelSpace:
 
     def factorize(self, signal: Array, noise: Array) -> DenseCovariance:
         return DenseCovariance(linalg.cholesky(self.total(signal, noise), overwrite=True))
+
+    def power(self, values: Array) -> Array:
+        return values**2
+
+    def pixel_noise_as_white(self, level: float) -> float:
+        return self.white_level(np.full(self.modes.shape[1], self.window.pixel_variance(level)))
 
     def white_level(self, noise: Array) -> float:
         lmax = self.window.lmax

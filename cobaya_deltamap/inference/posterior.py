@@ -1,6 +1,7 @@
 """The Delta-map posterior, without a sampler."""
 
 import copy
+import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -87,6 +88,7 @@ class Posterior:
         self._signals: Recent[Array] = Recent()
         self._reference = self.space.signal(reference_spectra().total(settings.reference_r, 1.0))
         self._load(dataset)
+        self._priors = self._build_priors()
         self._check_covariance()
 
     def _build_space(self, dataset: Dataset, progress: bool) -> Space:
@@ -101,7 +103,6 @@ class Posterior:
         """Set everything that depends on the values in the maps."""
         self.dataset = dataset
         self._maps, self._turned = self.space.project(dataset)
-        self._priors = self._build_priors()
         self._cleanings: Recent[Cleaned] = Recent()
         self._normalizations: Recent[float] = Recent()
         self._covariance: tuple[Hashable, Covariance] | None = None
@@ -145,6 +146,8 @@ class Posterior:
             )
         other = copy.copy(self)
         other._load(dataset)
+        if dataset.templates is not mine.templates:
+            other._priors = other._build_priors()
         return other
 
     @property
@@ -156,6 +159,14 @@ class Posterior:
     def degrees_of_freedom(self) -> int:
         """The mean of χ² at the true parameters."""
         return round((len(self.dataset.channels) - self.model.needs.flat_columns) * self.space.size)
+
+    @property
+    def matrix_size(self) -> int:
+        """The size of the largest matrices that a step factorizes, roughly."""
+        if not isinstance(self.space, PixelSpace):
+            return len(self.dataset.channels)
+        blocks = self.model.needs.prior_columns or 1
+        return round(self.space.size * (blocks if self.space.fast else blocks + 3))
 
     @property
     def description(self) -> str:
@@ -209,7 +220,10 @@ class Posterior:
         return np.cos(twice) * self._maps - np.sin(twice) * self._turned
 
     def _fit(self, mixing: Mixing) -> Cleaned:
-        return self.space.cleaner.clean(mixing, self.aligned_maps(mixing))
+        cleaned = self.space.cleaner.clean(mixing, self.aligned_maps(mixing))
+        if not math.isfinite(cleaned.misfit + cleaned.log_volume):
+            raise np.linalg.LinAlgError("the foreground spectra are degenerate or not finite")
+        return cleaned
 
     def clean(self, params: Mapping[str, float]) -> Cleaned:
         """The cleaned map and its noise. It does not depend on r or s."""

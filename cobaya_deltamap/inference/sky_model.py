@@ -66,7 +66,9 @@ class SkyModel:
         self._response = Response.of(self._bands)
         self._modulated = modulated
         self._terms = [c.terms(order) if modulated else _independent(c, order) for c in components]
-        every = [(c, term) for c, terms in zip(components, self._terms, strict=True) for term in terms]
+        every = [
+            (c, term) for c, terms in zip(components, self._terms, strict=True) for term in terms
+        ]
         has_prior = np.array([modulated and bool(term) for _, term in every], dtype=bool)
         self._order = np.append(np.argsort(has_prior, kind="stable"), len(every))
         self.flat_terms = [every[i] for i in np.flatnonzero(~has_prior)]
@@ -88,7 +90,9 @@ class SkyModel:
         """Whether `Mixing.nominal` differs from the mixing itself."""
         return "gain" in self._systematics or bool(self.prior_terms)
 
-    def mixing(self, params: Mapping[str, float], priors: tuple[VariationPrior, ...] = ()) -> Mixing:
+    def mixing(
+        self, params: Mapping[str, float], priors: tuple[VariationPrior, ...] = ()
+    ) -> Mixing:
         """The mixing matrix. Columns with a prior are scaled by the rms of their δp factor."""
         response = self._response
         if "shift" in self._systematics:

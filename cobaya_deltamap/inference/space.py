@@ -55,5 +55,11 @@ class Space(Protocol):
     def factorize(self, signal: Array, noise: Array) -> Covariance:
         """Factorize the sum of a signal covariance, the common noise and N_c."""
 
+    def power(self, values: Array) -> Array:
+        """The squares of one channel's values, in the form of a diagonal noise."""
+
+    def pixel_noise_as_white(self, level: float) -> float:
+        """The `white_level` of noise that is white after the window."""
+
     def white_level(self, noise: Array) -> float:
         """The level in µK·arcmin of the white noise that is as large as `noise` on the sky."""

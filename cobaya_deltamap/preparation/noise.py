@@ -52,11 +52,15 @@ def _read_variance(source: SurveyChannel) -> Array:
     else:
         names = list(file.columns) if len(file.columns) == 1 else file.stokes_columns()
     area = 4 * np.pi / (12 * file.nside**2)
-    power = file.read(names) * (area * file.factors(names, source.channel.band, squared=True))[:, None]
+    power = (
+        file.read(names) * (area * file.factors(names, source.channel.band, squared=True))[:, None]
+    )
     if len(power) == 3:
         power[2] *= -1 if file.iau or source.file.iau else 1
     if (power[:2] < 0).any() or (len(power) == 3 and (power[2] ** 2 > power[0] * power[1]).any()):
-        raise InputError(f"{file.path}: these are not variances: some are negative, or QU² > QQ·UU.")
+        raise InputError(
+            f"{file.path}: these are not variances: some are negative, or QU² > QQ·UU."
+        )
     return power
 
 
@@ -100,7 +104,9 @@ class NoisePropagator:
             assert noise.matrix is not None
             covariance = self._resampler.mode_covariance_of_matrix(noise.matrix)
             if not _close(covariance, covariance.T) or not covariance.trace() > 0:
-                raise InputError(f"{noise.source}: a covariance must be finite, symmetric and positive.")
+                raise InputError(
+                    f"{noise.source}: a covariance must be finite, symmetric and positive."
+                )
             return covariance
         exact = source.file.nside <= self._resampler.working_nside
         scale = power[0].mean()

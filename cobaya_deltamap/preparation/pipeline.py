@@ -65,7 +65,9 @@ def prepare(
     refuse_overwrite(Path(out), (DATASET_FILE, RUN_FILE), force)
     inputs = read_survey(path, window)
     sources, resampler = inputs.channels, Resampler(window)
-    anisotropic = sum(bool(s.hits or s.variance or s.channel.noise.matrix is not None) for s in sources)
+    anisotropic = sum(
+        bool(s.hits or s.variance or s.channel.noise.matrix is not None) for s in sources
+    )
     if anisotropic:
         resampler.require_matrices(anisotropic, str(path))
     transfers, error = _noise_transfers(sources, approximate_beams)
@@ -93,7 +95,9 @@ def prepare(
         propagator.propagate(source, transfer, kept.power)
         for source, transfer, kept in progress_bar("Noise", progress and anisotropic > 0, steps)
     ]
-    maps = np.array([resampler.map_of(k.modes, window.transfer() / s.transfer) for s, _, k in steps])
+    maps = np.array(
+        [resampler.map_of(k.modes, window.transfer() / s.transfer) for s, _, k in steps]
+    )
     dataset = Dataset(
         window=window,
         channels=tuple(replace(s.channel, noise=n) for s, n in zip(sources, noises, strict=True)),

@@ -43,7 +43,9 @@ class Resampler:
     def map_of(self, modes: Array, weights: Array) -> Array:
         """The output map of coefficients that are multiplied by `weights` at each ℓ."""
         lmax = self.window.lmax
-        return synthesize(modes[:, : mode_count(lmax)] * weights[multipoles(lmax)], self.window.nside)
+        return synthesize(
+            modes[:, : mode_count(lmax)] * weights[multipoles(lmax)], self.window.nside
+        )
 
     def mode_covariance(self, power: Array, *, least_squares: bool) -> Array:
         """The covariance of `modes_of` for noise that is independent between pixels.
@@ -83,9 +85,9 @@ class Resampler:
         """Carry a covariance of modes in `frame` through the rotation and `map_of`."""
         operator = self._synthesis * per_mode(weights, self.window.lmax)[:, None]
         if frame != "G":
-            operator = (self._rotation(frame) @ operator.reshape(2, len(operator) // 2, -1)).reshape(
-                operator.shape
-            )
+            operator = (
+                self._rotation(frame) @ operator.reshape(2, len(operator) // 2, -1)
+            ).reshape(operator.shape)
         result = operator.T @ covariance @ operator
         return (result + result.T) / 2
 

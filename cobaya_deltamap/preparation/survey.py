@@ -72,7 +72,9 @@ def read_survey(path: Path, window: Window) -> Survey:
         frame = frames[str(found.file.path)]
         for other in filter(None, (found.hits, found.variance)):
             if other.nside != found.file.nside or other.frame not in (None, frame):
-                raise InputError(f"{other.path}: it needs the Nside and frame of {found.file.path}.")
+                raise InputError(
+                    f"{other.path}: it needs the Nside and frame of {found.file.path}."
+                )
         noise = replace(found.channel.noise, pixel_level=entry.number("pixel_noise", regularizer))
         channels[index] = replace(found, frame=frame, channel=replace(found.channel, noise=noise))
     inputs = [entry.file(key) for entry in entries for key in _FILE_KEYS if key in entry]
@@ -106,7 +108,9 @@ def _read_channel(top: Section, entry: Section, window: Window) -> SurveyChannel
     variance = None
     if "variance" in entry:
         stated = Hints.of(entry, prefix="variance_")
-        variance = MapFile.open(entry.file("variance"), replace(stated, values=layout | {**stated.values}))
+        variance = MapFile.open(
+            entry.file("variance"), replace(stated, values=layout | {**stated.values})
+        )
     channel = Channel(read_name(entry), band, _read_noise(entry, file.nside, window.lmax))
     return SurveyChannel(channel, file, "G", transfer, hits, variance)
 
@@ -115,7 +119,9 @@ def _read_beam(top: Section, entry: Section, lmax: int) -> Array:
     if entry.at_most_one("fwhm_arcmin", "beam") == "beam":
         beam = read_by_multipole(entry.file("beam"), lmax, 1)[0]
         if not 0.5 < beam[2] < 1.5:
-            raise InputError(f"{entry.file('beam')}: b_ℓ must be close to 1 at low ℓ. Normalize it.")
+            raise InputError(
+                f"{entry.file('beam')}: b_ℓ must be close to 1 at low ℓ. Normalize it."
+            )
         return beam
     if "fwhm_arcmin" not in entry and "fwhm_arcmin" not in top:
         log.warning("%s: taken to have no beam. Set fwhm_arcmin (0 for none).", entry.where)

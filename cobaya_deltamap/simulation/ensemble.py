@@ -42,7 +42,9 @@ class _Task:
             for index in indices:
                 dataset = self.simulation.realize((self.seed, index))
                 posterior = (
-                    posterior.with_maps(dataset) if posterior else Posterior(dataset, **self.options)
+                    posterior.with_maps(dataset)
+                    if posterior
+                    else Posterior(dataset, **self.options)
                 )
                 rows.append({"realization": index, **self.analysis(posterior)})
         return rows

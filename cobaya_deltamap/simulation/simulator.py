@@ -97,7 +97,9 @@ class Simulation:
         if min(entropy) < 0:
             raise InputError("A seed cannot be negative.")
         sequence = np.random.SeedSequence([len(entropy), *entropy])
-        sky_rng, common_rng, *rngs = map(np.random.default_rng, sequence.spawn(2 + len(self._channels)))
+        sky_rng, common_rng, *rngs = map(
+            np.random.default_rng, sequence.spawn(2 + len(self._channels))
+        )
         window, fine = self._window, template_window(self._window.nside)
         signal = self._foregrounds + self._cmb_rms * _unit_modes(sky_rng, self._lmax)
         twice = np.radians(2 * self._angles)[:, None, None]
@@ -106,13 +108,23 @@ class Simulation:
         common = self._pixel_noise(common_rng, self._common_noise)
 
         maps, templates = [], []
-        for channel, modes, gain, rng in zip(self._channels, signal, self._gains, rngs, strict=True):
+        for channel, modes, gain, rng in zip(
+            self._channels, signal, self._gains, rngs, strict=True
+        ):
             frequency, noise = channel.band.frequency, channel.noise
-            power = np.pad(noise.power(window.lmax), ((0, 0), (0, self._lmax - window.lmax)), "edge")
+            power = np.pad(
+                noise.power(window.lmax), ((0, 0), (0, self._lmax - window.lmax)), "edge"
+            )
             noise_rms = noise.level * np.sqrt(power[:, multipoles(self._lmax)])
             observed = gain * modes + noise_rms * _unit_modes(rng, self._lmax)
-            own = window if channel.fwhm_arcmin is None else replace(window, fwhm_arcmin=channel.fwhm_arcmin)
-            smoothed = observed[:, : mode_count(window.lmax)] * own.transfer()[multipoles(window.lmax)]
+            own = (
+                window
+                if channel.fwhm_arcmin is None
+                else replace(window, fwhm_arcmin=channel.fwhm_arcmin)
+            )
+            smoothed = (
+                observed[:, : mode_count(window.lmax)] * own.transfer()[multipoles(window.lmax)]
+            )
             qu = synthesize(smoothed, window.nside)
             maps.append(qu + common + self._pixel_noise(rng, noise.pixel_level))
             if frequency in (min(frequencies), max(frequencies)):
@@ -149,13 +161,24 @@ def _unit_modes(rng: np.random.Generator, lmax: int) -> Array:
     return rng.standard_normal((mode_count(lmax), 2)).T
 
 
-def _read_channels(channels: str | Sequence[Mapping[str, Any]], window: Window) -> tuple[Channel, ...]:
+def _read_channels(
+    channels: str | Sequence[Mapping[str, Any] | Section], window: Window
+) -> tuple[Channel, ...]:
     listed = PRESETS[choose("preset", channels, PRESETS)] if isinstance(channels, str) else channels
-    top = Section({"channels": list(listed)}, ["channels"], "the simulation", Path())
-    found = tuple(read_channel(entry, window) for entry in top.entries("channels", CHANNEL_KEYS))
-    check_channels(found, top.where)
+    entries = [
+        entry
+        if isinstance(entry, Section)
+        else Section(dict(entry), CHANNEL_KEYS, f"channel {i}", Path())
+        for i, entry in enumerate(listed, start=1)
+    ]
+    if not entries:
+        raise InputError("A simulation needs at least one channel.")
+    found = tuple(read_channel(entry, window) for entry in entries)
+    check_channels(found, "the simulation")
     if any(channel.noise.matrix is not None for channel in found):
-        raise top.error("noise cannot be drawn from a matrix. Give `noise` and `pixel_noise`.")
+        raise InputError(
+            "The simulator cannot draw noise from a matrix. Give `noise` and `pixel_noise`."
+        )
     return found
 
 

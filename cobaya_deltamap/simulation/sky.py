@@ -8,6 +8,7 @@ from pathlib import Path
 import healpy as hp
 import numpy as np
 from scipy import constants
+from scipy.interpolate import CubicSpline
 from scipy.special import gamma, zeta
 
 from ..arrays import Array
@@ -21,7 +22,13 @@ DUST_MODELS = ("modified_blackbody", "power_law", "two_component", "none")
 _POWER_LAW_DUST_INDEX = 1.647  # the mean in the paper's test of the algorithm
 _HOT_DUST_TEMPERATURE = 15.7  # K
 _COLDEST_PERTURBED = 5.0  # K
-_AME_PEAK, _AME_WIDTH = 30.0, 0.4  # a log-normal in flux density: GHz, and rms in ln ν
+# Emissivity against GHz of spinning dust in the cold neutral medium (SpDust: Ali-Haïmoud, Hirata &
+# Dickinson 2009), sampled from the table that Cosmoglobe distributes. Its units cancel.
+_AME_EMISSIVITY = {
+    **{5.02: 0.0792, 10.02: 1.179, 15.03: 4.004, 20.0: 7.159, 24.94: 9.738, 29.99: 10.78},
+    **{39.9: 7.82, 49.77: 3.702, 59.84: 1.474, 78.16: 0.2837, 100.2: 0.05196, 139.6: 0.004433},
+    **{200.0: 0.0002302, 215.3: 0.0001201},
+}
 
 Emitter = Callable[[float], Array]
 """Q and U in µK_RJ at a frequency in GHz."""
@@ -55,7 +62,9 @@ class Sky:
         if self.ame > 1:
             raise InputError("ame is a polarization fraction: write 0.01 for 1%.")
         if self.decorrelation and self.dust in ("power_law", "none"):
-            raise InputError("Decorrelation perturbs the dust temperature. Choose dust that has one.")
+            raise InputError(
+                "Decorrelation perturbs the dust temperature. Choose dust that has one."
+            )
         if self.truncated and (self.decorrelation or self.dust == "two_component"):
             raise InputError("A truncated sky cannot have decorrelation or two-component dust.")
 
@@ -72,10 +81,9 @@ class TwoComponentDust(Spectrum):
         balance *= (KELVIN_PER_GHZ * pivot) ** (cold_index - hot_index)
         cold = (balance * hot ** (4 + hot_index)) ** (1 / (4 + cold_index))
         grey = ModifiedBlackbody().brightness
-        return (
-            cold_fraction * opacity_ratio * grey(nu, cold_index, cold) / pivot ** (cold_index + 1)
-            + (1 - cold_fraction) * grey(nu, hot_index, hot) / pivot ** (hot_index + 1)
-        )
+        return cold_fraction * opacity_ratio * grey(nu, cold_index, cold) / pivot ** (
+            cold_index + 1
+        ) + (1 - cold_fraction) * grey(nu, hot_index, hot) / pivot ** (hot_index + 1)
 
 
 class Galaxy:
@@ -113,7 +121,10 @@ class Galaxy:
         self._add(maps.synchrotron, source.SYNCHROTRON_FREQUENCY, law, list(indices.values()))
 
     def _add_dust(self, maps: source.Templates) -> None:
-        beta, temperature = self._spread(maps.beta_d), np.exp(self._spread(np.log(maps.temperature)))
+        beta, temperature = (
+            self._spread(maps.beta_d),
+            np.exp(self._spread(np.log(maps.temperature))),
+        )
         law: Spectrum
         if self._sky.dust == "power_law":
             law, values = PowerLaw(), [beta - beta.mean() + _POWER_LAW_DUST_INDEX]
@@ -158,8 +169,10 @@ class Galaxy:
         if maps.ame is None:
             raise InputError(f"{self._sky.templates}: AME needs the columns AME_Q and AME_U.")
 
+        curve = CubicSpline(*np.log(list(_AME_EMISSIVITY.items())).T, extrapolate=False)
+
         def spectrum(nu: float) -> float:
-            return np.exp(-0.5 * (np.log(nu / _AME_PEAK) / _AME_WIDTH) ** 2) / nu**2
+            return np.nan_to_num(np.exp(curve(np.log(nu)))) / nu**2  # negligible off the table
 
         scale = self._sky.ame / source.AME_POLARIZATION / spectrum(source.SYNCHROTRON_FREQUENCY)
         amplitude = scale * maps.ame

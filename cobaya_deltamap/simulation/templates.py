@@ -1,5 +1,6 @@
 """The maps from which foregrounds are simulated: synthetic ones, or a user's."""
 
+import logging
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -105,5 +106,8 @@ def _scalar_field(rng: np.random.Generator, nside: int, slope: float) -> Array:
     ell, m = hp.Alm.getlm(2 * nside)
     real, imaginary = rng.standard_normal((2, ell.size))
     alm = np.where(m == 0, real, (real + 1j * imaginary) / np.sqrt(2)) * (ell + 1.0) ** (slope / 2)
+    log = logging.getLogger("healpy")  # it reports a beam of zero width into Cobaya's log
+    disabled, log.disabled = log.disabled, True
     field = hp.alm2map(alm, nside)
+    log.disabled = disabled
     return (field - field.mean()) / field.std()

@@ -1,0 +1,85 @@
+"""The maps of a fit: the CMB with its noise, the foregrounds, their derivatives, the residuals."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError
+from ..inference import linalg
+from ..inference.pixel_space import PixelSpace
+from ..inference.posterior import Posterior
+from ..inference.sky_model import term_moments
+
+
+@dataclass(frozen=True, eq=False)
+class ForegroundMap:
+    """A component's Q/U in µK_RJ at `frequency`, times δp of each parameter in `factors`."""
+
+    component: str
+    factors: tuple[str, ...]
+    frequency: float
+    qu: Array
+
+    @property
+    def name(self) -> str:
+        return "_".join([self.component, *(f"d{factor}" for factor in self.factors)])
+
+
+@dataclass(frozen=True, eq=False)
+class Separation:
+    """Maps of shape (2, Npix) with NaN under the mask; `cmb` and `residuals` are in µK_CMB.
+
+    `cmb_noise` is N_c plus the common noise: 2Npix × 2Npix, in µK², and zero under the mask.
+    """
+
+    cmb: Array
+    cmb_noise: Array
+    foregrounds: list[ForegroundMap]
+    residuals: dict[str, Array]
+
+
+def separate(posterior: Posterior, params: Mapping[str, float]) -> Separation:
+    """The maximum-likelihood maps (`eq:exactML`) at `params`. They do not depend on r or s."""
+    space, dataset, model = posterior.space, posterior.dataset, posterior.model
+    if not isinstance(space, PixelSpace):
+        raise InputError("Cleaned maps are made in pixel space.")
+    mixing, cleaned = posterior.mixing(params), posterior.clean(params)
+    n = cleaned.cmb.size
+    variations = np.zeros((0, n)) if cleaned.variations is None else cleaned.variations
+
+    # What is left after the noise, the CMB and the maps with priors lies in the flat columns.
+    explained = posterior.aligned_maps(mixing) - cleaned.residuals
+    known = np.vstack([variations, cleaned.cmb])
+    amplitudes = []
+    for matrix, part in zip(mixing.matrix, np.split(np.arange(n), len(mixing.matrix)), strict=True):
+        rest = explained[:, part] - matrix[:, mixing.flat :] @ known[:, part]
+        norms = np.linalg.norm(matrix[:, : mixing.flat], axis=0)
+        solution = np.linalg.lstsq(matrix[:, : mixing.flat] / norms, rest, rcond=0)[0]
+        amplitudes.append(solution / norms[:, None])
+    rms = np.array([term_moments(*term, params)[1] for term in model.prior_terms])
+    values = np.vstack([np.hstack(amplitudes), rms[:, None] * variations])
+
+    def on_sky(vector: Array) -> Array:
+        qu = np.full((2, dataset.window.npix), np.nan)
+        qu[:, dataset.mask] = space.to_pixels(vector).reshape(2, -1)
+        return qu
+
+    keep = np.tile(dataset.mask, 2)
+    noise = np.zeros((keep.size, keep.size))
+    total = space.total(np.zeros((n, n)), cleaned.noise)
+    noise[np.ix_(keep, keep)] = space.matrix_to_pixels(linalg.symmetric(total))
+    return Separation(
+        cmb=on_sky(cleaned.cmb),
+        cmb_noise=noise,
+        foregrounds=[
+            ForegroundMap(
+                c.name, tuple(c.means[j].name for j in term), c.reference_frequency, on_sky(v)
+            )
+            for (c, term), v in zip(model.flat_terms + model.prior_terms, values, strict=True)
+        ],
+        residuals={
+            c.label: on_sky(v) for c, v in zip(dataset.channels, cleaned.residuals, strict=True)
+        },
+    )

@@ -1,0 +1,44 @@
+"""Describe a dataset, test its goodness of fit, and warn of the usual slips.
+
+The slips are a factor of 1000 in the units, a wrong noise level, and the wrong sign of U.
+"""
+
+import argparse
+
+from ..analysis.diagnostics import diagnose
+from ..analysis.forecasting import depth
+from . import common
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    common.add_dataset(parser)
+    common.add_model(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    dataset = common.read_dataset(arguments)
+    posterior = common.build_posterior(dataset, common.model_options(arguments))
+    result, window = diagnose(posterior), dataset.window
+    rows: list[list[object]] = [
+        ["channel", "GHz", "band", "noise (µK·arcmin)", "rms (µK)", "residual/noise"]
+    ]
+    for channel, qu, residual in zip(dataset.channels, dataset.maps, result.residuals, strict=True):
+        band = channel.band
+        kind = "tabulated" if band.table is not None else "top hat" if band.width else "delta"
+        rms = float((qu[:, dataset.mask] ** 2).mean() ** 0.5)
+        rows.append([channel.name, band.frequency, kind, depth(dataset, channel), rms, residual])
+    common.print_table(rows)
+    found = result.fit
+    print(f"\nNside {window.nside}, lmax {window.lmax}, beam {window.fwhm_arcmin:g} arcmin")
+    print(
+        f"Sky fraction: {dataset.sky_fraction:.3f} ({posterior.space.size:.0f} values per channel)"
+    )
+    print(f"Evaluation: {posterior.description}")
+    print(f"Cleaned noise level: {result.cleaned_noise:.3g} µK·arcmin")
+    print("Best fit: " + ", ".join(f"{name} = {value:.4g}" for name, value in found.params.items()))
+    print(
+        f"Chi-squared: {found.chi2:.1f} for {found.degrees_of_freedom} degrees of freedom, "
+        f"p-value {result.p_value:.3g}"
+    )
+    for message in result.warnings:
+        common.warn(message)

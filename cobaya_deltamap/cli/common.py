@@ -1,0 +1,161 @@
+"""Arguments and output that the commands share."""
+
+import argparse
+import json
+import math
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import yaml
+
+from ..dataset import Dataset
+from ..files.dataset_reader import load_dataset
+from ..inference.options import CHOICES, Options
+from ..inference.posterior import Posterior
+from ..inference.sky_model import systematic_parameters
+
+UNTRUSTWORTHY = 3
+"""The exit status of a fit that did not converge, or of a test that failed."""
+
+
+def add_dataset(parser: argparse.ArgumentParser, *, optional: bool = False) -> None:
+    parser.add_argument(
+        "dataset",
+        metavar="DATASET",
+        nargs="?" if optional else None,
+        help="its YAML file or folder",
+    )
+    parser.add_argument("--channels", nargs="+", metavar="NAME", help="use only these channels")
+
+
+def read_dataset(arguments: argparse.Namespace) -> Dataset:
+    return selected(load_dataset(arguments.dataset), arguments)
+
+
+def selected(dataset: Dataset, arguments: argparse.Namespace) -> Dataset:
+    """The channels that --channels names."""
+    return dataset.select(arguments.channels) if arguments.channels else dataset
+
+
+def add_model(parser: argparse.ArgumentParser, *, without: Sequence[str] = ()) -> None:
+    """The likelihood's options. Those that are not given keep its defaults."""
+    group = parser.add_argument_group("model, as in the likelihood")
+    options: dict[str, dict[str, Any]] = {
+        "foregrounds": {
+            "type": _mapping,
+            "metavar": "YAML",
+            "help": "default: '{synchrotron: power_law, dust: modified_blackbody}'",
+        },
+        "foreground_prior": {"help": "prior on the derivative maps (default: flat)"},
+        "prior_slope": {
+            "type": float,
+            "metavar": "X",
+            "help": "of that prior's C_ell (default: -2)",
+        },
+        "expansion_order": {"type": int, "choices": (1, 2), "help": "of the spectra (default: 1)"},
+        "space": {"help": "harmonic needs the full sky (default: pixel)"},
+        "sky_fraction": {
+            "type": float,
+            "metavar": "X",
+            "help": "approximate f_sky scaling in harmonic space",
+        },
+    }
+    for name, settings in options.items():
+        if name not in without:
+            choices = {"choices": CHOICES[name]} if name in CHOICES else {}
+            group.add_argument("--" + name.replace("_", "-"), **settings, **choices)
+
+
+def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    given = {name: getattr(arguments, name, None) for name in Options.names()}
+    return {name: value for name, value in given.items() if value is not None}
+
+
+def build_posterior(
+    dataset: Dataset, options: Mapping[str, Any], names: Iterable[str] = ()
+) -> Posterior:
+    """The posterior, with those of `names` that are instrument systematics switched on."""
+    known = systematic_parameters(dataset.channels)
+    posterior = Posterior(
+        dataset, systematics=[n for n in names if n in known], progress=True, **options
+    )
+    if posterior.options.sky_fraction != 1:
+        warn("the sky-fraction scaling is approximate, and for forecasts only.")
+    return posterior
+
+
+def add_values(parser: argparse.ArgumentParser, flag: str, text: str) -> None:
+    """An option that takes NAME=VALUE pairs; `dict` turns the result into a mapping."""
+    parser.add_argument(
+        flag,
+        nargs="+",
+        action="extend",
+        default=[],
+        type=_assignment,
+        metavar="NAME=VALUE",
+        help=text,
+    )
+
+
+def add_output(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", required=True, metavar="DIR", help="folder to write into")
+    parser.add_argument("--force", action="store_true", help="overwrite existing files")
+
+
+def add_window(parser: argparse.ArgumentParser | argparse._ArgumentGroup) -> None:
+    parser.add_argument("--lmax", type=int, help="band limit (default: 3 nside - 1)")
+    parser.add_argument(
+        "--fwhm", type=float, metavar="ARCMIN", help="common beam (default: 2.5 pixels)"
+    )
+
+
+def add_json(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _mapping(text: str) -> Mapping[str, Any]:
+    for candidate in (text, f"{{{text}}}"):
+        try:
+            value = yaml.safe_load(candidate)
+        except yaml.YAMLError:
+            continue
+        if isinstance(value, dict):
+            return value
+    raise argparse.ArgumentTypeError("expected a YAML mapping, such as '{dust: power_law}'")
+
+
+def _assignment(text: str) -> tuple[str, float]:
+    name, _, value = text.partition("=")
+    try:
+        if math.isfinite(float(value)):
+            return name.strip(), float(value)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"expected NAME=NUMBER, such as beta_s=-3.1, not {text!r}")
+
+
+def print_table(rows: Sequence[Sequence[object]]) -> None:
+    """Aligned columns. Floats get four digits, and NaN a dash."""
+
+    def text(cell: object) -> str:
+        if isinstance(cell, float):
+            return "-" if math.isnan(cell) else f"{cell:.4g}"
+        return str(cell)
+
+    cells = [[text(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for row in cells:
+        print(
+            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        )
+
+
+def print_json(content: Mapping[str, Any]) -> None:
+    """Strict JSON, with null for NaN."""
+    print(json.dumps(json.loads(json.dumps(content), parse_constant=lambda _: None)))
+
+
+def warn(message: str) -> None:
+    sys.stdout.flush()
+    print(f"warning: {message}", file=sys.stderr)

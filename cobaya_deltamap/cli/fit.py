@@ -1,0 +1,49 @@
+"""Estimate r, s and the foreground parameters without a chain.
+
+Exits with status 3 if the fit does not converge.
+"""
+
+import argparse
+
+from ..analysis.fisher import sigma_r
+from ..analysis.fitting import ESTIMATORS, fit
+from . import common
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    common.add_dataset(parser)
+    parser.add_argument(
+        "--estimator",
+        choices=ESTIMATORS,
+        help="the paper's two-step iteration (default), or the maximum of the posterior (default "
+        "with the modulated prior)",
+    )
+    common.add_values(parser, "--fix", "hold parameters at these values")
+    parser.add_argument("--max-iterations", type=int, default=50, metavar="N", help="default: 50")
+    common.add_json(parser)
+    common.add_model(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    fixed = dict(arguments.fix)
+    dataset = common.read_dataset(arguments)
+    posterior = common.build_posterior(dataset, common.model_options(arguments), fixed)
+    found = fit(
+        posterior,
+        estimator=arguments.estimator,
+        fixed=fixed,
+        max_iterations=arguments.max_iterations,
+    )
+    if arguments.json:
+        common.print_json(found.summary())
+    else:
+        notes = dict.fromkeys(found.at_bounds, "at the edge of its range") | dict.fromkeys(
+            fixed, "fixed"
+        )
+        common.print_table([[name, v, notes.get(name, "")] for name, v in found.params.items()])
+        print(f"Chi-squared: {found.chi2:.1f} for {found.degrees_of_freedom} degrees of freedom")
+        print(f"Fisher sigma(r) at the fit: {sigma_r(posterior, found.params):.2g}")
+    if found.converged:
+        return 0
+    common.warn(f"the fit did not converge in {found.iterations} iteration(s). Run `check`.")
+    return common.UNTRUSTWORTHY

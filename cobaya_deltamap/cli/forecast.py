@@ -1,0 +1,50 @@
+"""Print the cleaning weights, the effective noise and the Fisher error on r.
+
+The channels are those of DATASET or, without one, of a simulated instrument. The error is
+marginalized over s, with the foreground parameters fixed.
+"""
+
+import argparse
+from dataclasses import asdict
+
+from ..analysis.forecasting import forecast
+from ..errors import InputError
+from ..simulation.simulator import Simulation
+from . import common, instrument
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    common.add_dataset(parser, optional=True)
+    common.add_values(parser, "--params", "where to forecast (default: r=0 and the starting point)")
+    parser.add_argument(
+        "--cmb", metavar="NAME", help="channel with alpha = 1 (default: nearest 140 GHz)"
+    )
+    common.add_json(parser)
+    instrument.add_instrument(parser)
+    common.add_model(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if arguments.dataset is None:
+        full_sky = {"mask": 1.0} if arguments.space == "harmonic" else {}
+        simulation = Simulation(**full_sky | instrument.instrument_options(arguments))
+        dataset = common.selected(simulation.realize(), arguments)
+    elif instrument.is_described(arguments):
+        raise InputError("Give either a DATASET or an instrument to simulate, not both.")
+    else:
+        dataset = common.read_dataset(arguments)
+    params = dict(arguments.params)
+    posterior = common.build_posterior(dataset, common.model_options(arguments), params)
+    result = forecast(posterior, params, arguments.cmb)
+    if arguments.json:
+        common.print_json(asdict(result))
+        return
+    rows = [[name, weight, result.alpha[name]] for name, weight in result.weights.items()]
+    common.print_table([["channel", "weight", "alpha"], *rows])
+    print("\nAt " + ", ".join(f"{name} = {value:.4g}" for name, value in result.params.items()))
+    print(
+        f"Effective noise of these weights: {result.effective_noise:.2f} µK·arcmin "
+        f"({result.smoothed_noise:.2f} after smoothing)"
+    )
+    print(f"Cleaned noise in the likelihood: {result.cleaned_noise:.2f} µK·arcmin")
+    print(f"Fisher sigma(r): {result.sigma_r:.3g}")

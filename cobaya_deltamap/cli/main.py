@@ -1,0 +1,53 @@
+"""The entry point: parses the command line and turns a user's mistake into one message."""
+
+import argparse
+import logging
+import signal
+import sys
+from collections.abc import Sequence
+
+from ..errors import InputError
+from ..version import __version__
+from . import check, clean, fit, forecast, null_test, plot, prepare, robustness, simulate
+
+_COMMANDS = (prepare, check, fit, clean, plot, robustness, null_test, forecast, simulate)
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="cobaya-deltamap",
+        description="Prepare, check, fit and simulate datasets for the Delta-map likelihood. "
+        "Sample it with cobaya-run.",
+    )
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(required=True, metavar="COMMAND", title="commands")
+    for module in _COMMANDS:
+        text = str(module.__doc__)
+        name = module.__name__.rpartition(".")[2].replace("_", "-")
+        command = commands.add_parser(name, help=text.split("\n")[0], description=text)
+        module.configure(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns 0 on success, 1 for an error, and 3 for a result that should not be trusted."""
+    arguments = build_parser().parse_args(argv)
+    log, handler = logging.getLogger("cobaya_deltamap"), logging.StreamHandler()
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    log.propagate = False
+    # Termination unwinds like Ctrl-C, so that partial output is removed.
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        return int(arguments.run(arguments) or 0)
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+        log.removeHandler(handler)
+        log.propagate = True

@@ -1,0 +1,47 @@
+"""Clean two or more CMB channels with common templates, and compare their r.
+
+The other channels are the templates, and must be just enough for the model: choose them with
+--channels. Exits with status 3 if a difference has a p-value below 0.001.
+"""
+
+import argparse
+from dataclasses import asdict
+
+from ..analysis.null_test import null_test
+from . import common
+
+_RARE = 1e-3
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    common.add_dataset(parser)
+    parser.add_argument("--cmb", nargs="+", required=True, metavar="NAME", help="the CMB channels")
+    common.add_json(parser)
+    common.add_model(parser, without=("foreground_prior", "prior_slope", "space", "sky_fraction"))
+
+
+def run(arguments: argparse.Namespace) -> int:
+    if arguments.channels:
+        arguments.channels = list(dict.fromkeys(arguments.channels + arguments.cmb))
+    result = null_test(
+        common.read_dataset(arguments), arguments.cmb, **common.model_options(arguments)
+    )
+    if arguments.json:
+        fits = {name: found.summary() for name, found in result.fits.items()}
+        common.print_json({"fits": fits, "differences": [asdict(d) for d in result.differences]})
+    else:
+        common.print_table(
+            [["channel", "r"], *([k, f.params["r"]] for k, f in result.fits.items())]
+        )
+        for d in result.differences:
+            odds = (
+                "(no noise)" if d.p_value is None else f"± {d.sigma:.2g}, p-value {d.p_value:.3g}"
+            )
+            print(f"r({d.first}) - r({d.second}) = {d.value:.3g} {odds}")
+    if not all(found.converged for found in result.fits.values()):
+        common.warn("a fit did not converge.")
+    elif any(d.p_value is not None and d.p_value < _RARE for d in result.differences):
+        common.warn("the channels disagree on r by more than their noise allows.")
+    else:
+        return 0
+    return common.UNTRUSTWORTHY

@@ -1,0 +1,77 @@
+"""Print a chain's constraints and save its triangle plot. Several chains are overlaid.
+
+For a simulated sky, the input values are printed and marked.
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, choose
+from ..files.output import staged
+from . import common
+
+_FORMATS = ("png", "pdf", "svg")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("roots", nargs="+", metavar="ROOT", help="the `output` of a Cobaya run")
+    parser.add_argument(
+        "--params", nargs="+", metavar="NAME", help="default: all that were sampled"
+    )
+    parser.add_argument("--labels", nargs="+", metavar="TEXT", help="one legend entry per chain")
+    parser.add_argument(
+        "--burn-in", type=float, default=0.3, metavar="X", help="fraction to drop (default: 0.3)"
+    )
+    parser.add_argument(
+        "--out", metavar="FILE", help="PNG, PDF or SVG (default: ROOT_triangle.png)"
+    )
+    common.add_values(parser, "--inputs", "true values to mark, besides a simulation's own")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from ..plots.triangle import plot_triangle
+    from ..plugin.chains import Run
+
+    runs = [Run.open(root) for root in arguments.roots]
+    labels = arguments.labels or [Path(chain.root).name for chain in runs]
+    if len(labels) != len(runs) or not 0 <= arguments.burn_in < 1:
+        raise InputError("Give one label for each chain, and a burn-in from 0 to below 1.")
+    path = Path(arguments.out or f"{runs[0].root}_triangle.png")
+    choose("image format", path.suffix[1:], _FORMATS, str(path))
+    samples = [chain.samples(arguments.burn_in) for chain in runs]
+    found = {p.name: p for each in samples for p in each.getParamNames().names}
+    sampled = [name for name, parameter in found.items() if not parameter.isDerived]
+    names = [choose("parameter", name, found) for name in arguments.params or sampled]
+
+    marks: dict[str, float] = {}
+    for chain, each in zip(runs, samples, strict=True):
+        inputs = chain.inputs() | dict(arguments.inputs)
+        marks = inputs | marks
+        print(f"{chain.root}: {each.numrows} samples")
+        _print_constraints(each, names, inputs)
+        if not chain.converged:
+            common.warn(f"{chain.root} has not converged. Continue it with cobaya-run --resume.")
+    with staged(path.parent, force=True) as stage:
+        plot_triangle(samples, labels, names, marks, stage / path.name)
+    print(f"Wrote {path}")
+
+
+def _print_constraints(samples: Any, names: list[str], inputs: dict[str, float]) -> None:
+    statistics = samples.getMargeStats()
+    rows: list[list[object]] = [["parameter", "mean", "std", "68%", "95%", "input"]]
+    for name in names:
+        if parameter := statistics.parWithName(name):
+            limits = [_interval(limit) for limit in parameter.limits[:2]]
+            rows.append(
+                [name, float(parameter.mean), float(parameter.err), *limits, inputs.get(name, "-")]
+            )
+    common.print_table(rows)
+
+
+def _interval(limit: Any) -> str:
+    if limit.twotail:
+        return f"{limit.lower:.4g} to {limit.upper:.4g}"
+    if limit.onetail_upper:
+        return f"< {limit.upper:.4g}"
+    return f"> {limit.lower:.4g}" if limit.onetail_lower else "unconstrained"

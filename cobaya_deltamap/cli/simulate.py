@@ -1,0 +1,108 @@
+"""Write a simulated dataset, or fit an ensemble of them.
+
+With --realizations, no maps are written: each realization is fitted, and its result is added to
+DIR/fits.jsonl. The same command resumes after an interruption, and runs under mpirun.
+"""
+
+import argparse
+from dataclasses import fields
+from pathlib import Path
+
+import numpy as np
+
+from ..dataset import REGULARIZING_NOISE
+from ..errors import InputError
+from ..files.dataset_reader import DATASET_FILE
+from ..files.dataset_writer import save_dataset
+from ..files.output import refuse_overwrite
+from ..resources import is_first_rank
+from ..simulation.ensemble import run_ensemble
+from ..simulation.simulator import Simulation
+from ..simulation.sky import DUST_MODELS, SYNCHROTRON_MODELS, Sky
+from . import common, instrument
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    common.add_output(parser)
+    parser.add_argument("--seed", type=int, default=0, help="of the CMB and the noise (default: 0)")
+    parser.add_argument("--r", type=float, default=0.01, help="default: 0.01")
+    parser.add_argument(
+        "--common-noise",
+        type=float,
+        default=REGULARIZING_NOISE,
+        metavar="X",
+        help="µK·arcmin (default: 0.2)",
+    )
+    common.add_values(parser, "--systematics", "instrument errors, such as gain_140GHz=1.001")
+    instrument.add_instrument(parser)
+    sky = parser.add_argument_group("sky")
+    sky.add_argument(
+        "--templates", metavar="FILE", help="foreground maps (default: synthetic ones)"
+    )
+    sky.add_argument(
+        "--sky-seed", type=int, default=0, metavar="N", help="of the synthetic maps (default: 0)"
+    )
+    sky.add_argument("--synchrotron", choices=SYNCHROTRON_MODELS, help="default: power_law")
+    sky.add_argument("--dust", choices=DUST_MODELS, help="default: modified_blackbody")
+    sky.add_argument(
+        "--curvature", type=float, metavar="C", help="of curved synchrotron (default: -0.05)"
+    )
+    sky.add_argument(
+        "--truncated", action="store_true", help="keep only the first order in the indices"
+    )
+    sky.add_argument(
+        "--decorrelation", type=float, metavar="K", help="rms of Q and U dust temperature offsets"
+    )
+    sky.add_argument(
+        "--ame", type=float, metavar="FRACTION", help="polarization of the AME, such as 0.01"
+    )
+    sky.add_argument(
+        "--scatter", type=float, metavar="X", help="factor on the variation of the indices"
+    )
+    ensemble = parser.add_argument_group("ensemble")
+    ensemble.add_argument("--realizations", type=int, metavar="N", help="fit this many")
+    ensemble.add_argument("--jobs", type=int, metavar="N", help="processes (default: one per core)")
+    common.add_model(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    out, options = Path(arguments.out), common.model_options(arguments)
+    if arguments.realizations is None:
+        if options:
+            raise InputError("Model options apply to the fits of --realizations. Remove them.")
+        refuse_overwrite(out, [DATASET_FILE], arguments.force)
+    elif arguments.force:
+        raise InputError(f"An ensemble resumes. To start again, delete {out / 'fits.jsonl'}.")
+    given = {field.name: getattr(arguments, field.name) for field in fields(Sky)}
+    sky = Sky(**{k: v for k, v in given.items() if v is not None} | {"seed": arguments.sky_seed})
+    simulation = Simulation(
+        **instrument.instrument_options(arguments),
+        r=arguments.r,
+        sky=sky,
+        common_noise=arguments.common_noise,
+        systematics=dict(arguments.systematics),
+    )
+    if arguments.realizations is None:
+        path = save_dataset(simulation.realize(arguments.seed), out, force=arguments.force)
+        print(f"Wrote {path}")
+        return
+    store = out / "fits.jsonl"
+    rows = run_ensemble(
+        simulation,
+        arguments.realizations,
+        seed=arguments.seed,
+        output=store,
+        jobs=arguments.jobs,
+        **options,
+    )
+    if not is_first_rank():
+        return
+    table: list[list[object]] = [["parameter", "mean", "std", "95th percentile", "input"]]
+    for name in (key for key in rows[0] if key not in ("realization", "dof", "converged")):
+        values = [row[name] for row in rows]
+        summary = map(float, (np.mean(values), np.std(values), np.quantile(values, 0.95)))
+        table.append([name, *summary, simulation.truth.get(name, "-")])
+    common.print_table(table)
+    print(f"The {len(rows)} fits are in {store}")
+    if failures := sum(not row["converged"] for row in rows):
+        common.warn(f"{failures} of them did not converge.")

@@ -1,0 +1,1 @@
+"""Figures. The numerics never import this package."""

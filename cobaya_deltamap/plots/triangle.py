@@ -1,0 +1,28 @@
+"""GetDist triangle plots of one or more chains."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from getdist import plots
+
+
+def plot_triangle(
+    samples: Sequence[Any],
+    labels: Sequence[str],
+    names: Sequence[str],
+    inputs: Mapping[str, float],
+    path: Path,
+) -> None:
+    """Overlay GetDist `samples` in the parameters `names`, with dashed lines at `inputs`."""
+    plotter = plots.get_subplot_plotter(subplot_size=1.7 if len(names) > 2 else 3.2)
+    plotter.triangle_plot(
+        list(samples),
+        list(names),
+        filled=True,
+        legend_labels=list(labels) if len(samples) > 1 else [],
+        legend_loc="upper right",
+        markers={name: inputs[name] for name in names if name in inputs},
+        marker_args={"color": "k", "lw": 1},
+    )
+    plotter.export(str(path), dpi=110)

@@ -1,0 +1,172 @@
+"""The Cobaya likelihood: a thin adapter over `Posterior`."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from cobaya import mpi
+from cobaya.likelihood import Likelihood
+from cobaya.log import LoggedError
+from cobaya.typing import empty_dict
+from cobaya.yaml import yaml_dump
+
+from ..errors import InputError
+from ..files.dataset_reader import load_dataset
+from ..inference.options import Options
+from ..inference.posterior import Posterior
+from ..inference.sky_model import systematic_parameters
+from ..resources import blas_threads
+from ..simulation.simulator import built_in_simulation
+from ..version import __version__
+from .parameter_info import CHI2, default_params
+from .ranks import share_cores
+from .theory_link import TheoryLink
+
+_SHORTEST_THEORY_LMAX = 1000
+_AMPLITUDE_NAMES = {"As", "logA", "A_s", "ln_A_s_1e10", "sigma8"}
+
+
+class DeltaMap(Likelihood):
+    r"""The Delta-map likelihood \cite{Ichiki:2018dmap} of Q/U maps at several frequencies.
+
+    It removes foregrounds whose spectra vary over the sky, and marginalizes over the CMB.
+    """
+
+    dataset: str | None
+    param_prefix: str
+    theory_lmax: int
+    params: dict[str, Any]
+    posterior: Posterior
+
+    @classmethod
+    def get_modified_defaults(
+        cls, defaults: dict[str, Any], input_options: Mapping[str, Any] = empty_dict
+    ) -> dict[str, Any]:
+        """Add the parameters of the chosen model."""
+        params = default_params({**defaults, **input_options})
+        return {**defaults, "params": params | (defaults.get("params") or {})}
+
+    @classmethod
+    def get_defaults(
+        cls,
+        return_yaml: bool = False,
+        yaml_expand_defaults: bool = True,
+        input_options: Mapping[str, Any] = empty_dict,
+    ) -> Any:
+        """As in Cobaya, except that the text for `cobaya-doc` also shows the parameters."""
+        defaults = super().get_defaults(return_yaml, yaml_expand_defaults, input_options)
+        if not return_yaml or cls is not DeltaMap:
+            return defaults
+        return f"{defaults}\n{yaml_dump({'params': default_params(cls.get_defaults())})}"
+
+    @contextmanager
+    def _reporting(self) -> Iterator[None]:
+        """Only a LoggedError is sure to stop Cobaya, and it shows no traceback."""
+        try:
+            yield
+        except InputError as error:
+            raise LoggedError(self.log, "%s", error) from None
+
+    def initialize(self) -> None:
+        if threads := share_cores():
+            self.mpi_info("Using %d thread(s) per MPI rank.", threads)
+        self._prefix = self.param_prefix or ""
+        self._options = {name: getattr(self, name) for name in Options.names()}
+        with self._reporting():
+            Options(**self._options)
+            if not isinstance(self.theory_lmax, int) or self.theory_lmax < _SHORTEST_THEORY_LMAX:
+                raise InputError(
+                    "theory_lmax must be at least 1000 to get the lensing B modes right."
+                )
+            if self.dataset is None:
+                simulation = built_in_simulation()
+                self._data = simulation.realize()
+                inputs = ", ".join(f"{k} = {v:.4g}" for k, v in simulation.truth.items())
+                self.mpi_warning("No dataset given: using the built-in SIMULATED sky (%s).", inputs)
+            else:
+                self._data = load_dataset(str(self.dataset))
+        # A code such as CLASS gets only the parameters that nothing else claims, so r is not
+        # claimed here. It comes in as a requirement, and a requirement with options claims nothing.
+        self.params = {name: info for name, info in self.params.items() if name != "r"}
+        lmax = max(self.theory_lmax, self._data.window.lmax)
+        self.spectra_request = {"ee": lmax, "bb": lmax}
+
+    def get_requirements(self) -> dict[str, Any]:
+        return {"Cl": dict(self.spectra_request), "r": {}}
+
+    def get_can_support_params(self) -> list[str]:
+        return [self._prefix + name for name in systematic_parameters(self._data.channels)]
+
+    def get_version(self) -> str:
+        return __version__
+
+    def initialize_with_params(self) -> None:
+        if hasattr(self, "posterior"):
+            return
+        optional = self.get_can_support_params()
+        chosen = [name.removeprefix(self._prefix) for name in optional if name in self.input_params]
+        with self._reporting():
+            self.posterior = Posterior(
+                self._data, systematics=chosen, progress=mpi.is_main_process(), **self._options
+            )
+        self._describe()
+        if self.speed <= 0:  # an estimate, until the sampler measures it
+            self.speed = 1 / (4e-4 + 3e-11 * self.posterior.matrix_size**3)
+
+    def _describe(self) -> None:
+        posterior, data = self.posterior, self._data
+        options = posterior.options
+        self.mpi_info(
+            "%d channels at Nside %d, %.1f%% of the sky; %s.",
+            *(
+                len(data.channels),
+                data.window.nside,
+                100 * data.sky_fraction,
+                posterior.description,
+            ),
+        )
+        self.mpi_info(
+            "%s has %d degrees of freedom.", self._prefix + CHI2, posterior.degrees_of_freedom
+        )
+        if options.determinant != "marginal" and not posterior.noiseless:
+            self.mpi_warning(
+                "The %s determinant is biased when there is noise. Publish results with marginal.",
+                options.determinant,
+            )
+        if options.sky_fraction != 1:
+            self.mpi_warning("sky_fraction makes the likelihood approximate: for forecasts only.")
+
+    def initialize_with_provider(self, provider: Any) -> None:
+        super().initialize_with_provider(provider)
+        model, s_name = provider.model, self._prefix + "s"
+        with self._reporting():
+            self._link = TheoryLink(self, self.spectra_request, self._data.window.lmax, s_name)
+        self.mpi_info("Spectra %s.", self._link.description)
+        for name, inputs in model.parameterization.sampled_input_dependence().items():
+            dependents = model.sampled_dependence[name]
+            if "r" in (name, *inputs) and self not in dependents:
+                dependents.append(self)  # so that the sampler knows the cost of a step in r
+        sampled = set(model.parameterization.sampled_params())
+        if s_name in sampled and sampled & _AMPLITUDE_NAMES:
+            self.mpi_warning(
+                "%s is degenerate with A_s, which is sampled too. Fix it to 1.", s_name
+            )
+
+    def logp(self, _derived: dict[str, float] | None = None, **params_values: float) -> float:
+        with self._reporting(), blas_threads(self.posterior.matrix_size):
+            spectra, tensor_factor = self._link.spectra()
+            params = {
+                p.name: params_values[self._prefix + p.name] for p in self.posterior.parameters[1:]
+            }
+            try:
+                result = self.posterior.evaluate(params | {"r": tensor_factor}, spectra)
+            except np.linalg.LinAlgError:
+                if min(self.provider.get_param("r"), params["s"]) < 0:
+                    return -np.inf
+                raise InputError(
+                    f"A covariance is singular at {params}. Narrow the priors."
+                ) from None
+        if _derived is not None and self._prefix + CHI2 in self.output_params:
+            _derived[self._prefix + CHI2] = result.chi2
+        return result.log_likelihood

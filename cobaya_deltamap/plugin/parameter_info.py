@@ -1,0 +1,36 @@
+"""Cobaya's `params` block for a choice of options."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from ..errors import InputError
+from ..inference.sky_model import foreground_parameters
+from ..parameters import SCALAR_AMPLITUDE, TENSOR_RATIO, Parameter
+from ..physics.foregrounds import parse_foregrounds
+
+CHI2 = "chi2_deltamap"
+
+
+def default_params(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Priors, reference points, proposals and labels for the model that `options` choose."""
+    prefix = options["param_prefix"] or ""
+    if not isinstance(prefix, str) or not re.fullmatch(r"([A-Za-z]\w*)?", prefix):
+        raise InputError(f"param_prefix must be a word that starts with a letter, not {prefix!r}.")
+    tag = r"\,(\mathrm{" + prefix.strip("_").replace("_", r"\_") + "})" if prefix else ""
+    components = parse_foregrounds(options["foregrounds"])
+    foregrounds = foreground_parameters(components, options["foreground_prior"] == "modulated")
+    return {
+        "r": _sampled(TENSOR_RATIO, ""),
+        **{prefix + p.name: _sampled(p, tag) for p in (SCALAR_AMPLITUDE, *foregrounds)},
+        prefix + CHI2: {"derived": True, "latex": r"\chi^2_\Delta" + tag},
+    }
+
+
+def _sampled(parameter: Parameter, tag: str) -> dict[str, Any]:
+    return {
+        "prior": {"min": parameter.minimum, "max": parameter.maximum},
+        "ref": {"dist": "norm", "loc": parameter.start, "scale": parameter.step},
+        "proposal": parameter.step,
+        "latex": parameter.latex + tag,
+    }

@@ -1,0 +1,1 @@
+"""Long demonstrations and maintenance. Run them as `python -m scripts.NAME`."""

@@ -1,0 +1,22 @@
+# Jointly with BICEP/Keck 2018, sharing r. First download its data:
+#   cobaya-install yaml/bicep_keck_2018.yaml --packages-path packages
+# BICEP/Keck measures ell > 20 on 1% of the sky, so it shares almost no mode with Nside 4 maps.
+likelihood:
+  cobaya_deltamap.DeltaMap:
+    # dataset: path/to/dataset.yaml
+  bicep_keck_2018:
+
+# One CAMB run serves both likelihoods, and both see the sampled r.
+theory:
+  cobaya_deltamap.FixedCAMB:
+
+params:
+  # BICEP/Keck's lensing B modes do not follow s, so it is fixed for a consistent cosmology.
+  s: 1
+
+sampler:
+  mcmc:
+    Rminus1_stop: 0.02
+    max_tries: 10000
+
+output: chains/bicep_keck_2018

@@ -1,0 +1,18 @@
+# Adds the likelihood to an existing chain by reweighting it. Here the chain is that of
+# BICEP2/Keck/Planck alone, from `python -m scripts.joint_bkp`. It must already sample r.
+output: chains/bkp_alone
+
+post:
+  suffix: deltamap
+  skip: 0.3
+  add:
+    likelihood:
+      cobaya_deltamap.DeltaMap:
+        # dataset: path/to/dataset.yaml
+    params:
+      # Reweighting cannot sample anything new, so the other parameters are fixed: take them from
+      # `cobaya-deltamap fit`. They correlate only weakly with r.
+      s: 1
+      beta_s: -3.0
+      beta_d: 1.54
+      T_d: 21.0
