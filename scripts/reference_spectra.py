@@ -12,7 +12,7 @@ import numpy as np
 from cobaya_deltamap.physics.cmb import PAPER_COSMOLOGY, REFERENCE_LMAX, run_camb
 
 if __name__ == "__main__":
-    spectra = run_camb({"lmax": 3000}, REFERENCE_LMAX)
+    spectra = run_camb({"lmax": 3000, "Accuracy.AccurateBB": False}, REFERENCE_LMAX)
     # CAMB's tensors stop at ℓ = 600 unless it is told otherwise.
     farther = run_camb({"max_l_tensor": 1500, "max_eta_k_tensor": 3000}, REFERENCE_LMAX)
     spectra["tensor"][400:] = farther["tensor"][400:]

@@ -45,16 +45,11 @@ class Estimate:
         return row
 
 
-@dataclass(frozen=True)
-class BothOrders:
+def both_orders(posterior: Posterior) -> Row:
     """`Estimate` at second order, with the inputs of the robustness check under `check`."""
-
-    samples: int = 0
-
-    def __call__(self, posterior: Posterior) -> Row:
-        check = check_expansion(posterior.dataset, foreground_prior="modulated")
-        row = Estimate(samples=self.samples).describe(posterior, check.fits[1].summary())
-        return row | {"check": [check.shift, *check.sigmas, check.gain]}
+    check = check_expansion(posterior.dataset, foreground_prior="modulated")
+    row = Estimate().describe(posterior, check.fits[1].summary())
+    return row | {"check": [check.shift, *check.sigmas, check.gain]}
 
 
 def difference_in_r(posterior: Posterior) -> Row:

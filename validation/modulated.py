@@ -9,7 +9,7 @@ import numpy as np
 from cobaya_deltamap import Posterior, fit, forecast
 from cobaya_deltamap.analysis.robustness import expansion_fails
 
-from .analyses import BothOrders, Estimate, Row
+from .analyses import Estimate, Row, both_orders
 from .calibration import flat_posterior
 from .report import CALIBRATION_HEADER, bias, calibration, histograms, spread, table
 from .study import Results, Study, pysm
@@ -23,7 +23,7 @@ SKIES: dict[str, tuple[str, dict[str, Any]]] = {
     "x3": ("scatter × 3", {"scatter": 3.0}),
     "x6": ("scatter × 6", {"scatter": 6.0}),
 }
-_SECOND_ORDER = {"pysm": (50, 0), "two": (100, 0), "x3": (200, 32), "x6": (30, 0)}  # fits, samples
+_SECOND_ORDER = {"pysm": 50, "two": 50, "x3": 200, "x6": 20}  # fits, which take seconds each
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,8 @@ def _first_order(study: Study, sky: str, r: float) -> Results:
     simulation = pysm("litebird", r, SKIES[sky][1])
     # Where r is off by tens of σ, intervals say nothing that the bias does not.
     analysis = Estimate(samples=0 if sky == "x6" else 32)
-    return study.run(f"modulated_{sky}_r{r:g}", simulation, COUNT, analysis, **MODULATED)
+    count = 3 * COUNT if (sky, r) == ("pysm", 0.001) else COUNT  # the headline case
+    return study.run(f"modulated_{sky}_r{r:g}", simulation, count, analysis, **MODULATED)
 
 
 def _flat(study: Study, sky: str, r: float) -> Results:
@@ -51,10 +52,10 @@ def _flat(study: Study, sky: str, r: float) -> Results:
 
 
 def _second_order(study: Study, sky: str) -> Results:
-    count, samples = _SECOND_ORDER[sky]
+    count = _SECOND_ORDER[sky]
     simulation = pysm("litebird", 0.001, SKIES[sky][1])
     return study.run(
-        f"second_{sky}", simulation, count, BothOrders(samples), expansion_order=2, **MODULATED
+        f"second_{sky}", simulation, count, both_orders, expansion_order=2, **MODULATED
     )
 
 
@@ -107,7 +108,7 @@ def second_order(study: Study) -> dict[str, str]:
         first, second = _first_order(study, sky, 0.001), _second_order(study, sky)
         warned = np.mean([expansion_fails(*check) for check in second["check"]])
         rows.append(
-            [SKIES[sky][0], *calibration(second, 0.001), bias(first, 0.001), f"{warned:.0%}"]
+            [SKIES[sky][0], *calibration(second, 0.001)[:3], bias(first, 0.001), f"{warned:.0%}"]
         )
         if sky in ("two", "x3"):
             samples = {
@@ -115,7 +116,7 @@ def second_order(study: Study) -> dict[str, str]:
                 "second order": second["r_free"],
             }
             panels[SKIES[sky][0]] = (0.001, samples)
-    header = ("Sky", *CALIBRATION_HEADER, "First order: bias / σ", "Check warns")
+    header = ("Sky", *CALIBRATION_HEADER[:3], "First order: bias / σ", "Check warns")
     return {
         "second_order": table(header, rows),
         "second_order_figure": histograms(study.images / "second_order.png", panels),

@@ -1,6 +1,7 @@
 """The paper's results beside ours. Its figures are from Ichiki et al., arXiv:1811.03886."""
 
 from itertools import product
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -24,8 +25,12 @@ UNIFORM = {
     "dust": {"model": "modified_blackbody", "derivatives": False},
 }
 CURVED = {"synchrotron": "curved_power_law", "dust": "modified_blackbody"}
-TWO_COMPONENT = {"dust": "two_component"}
-_DUST = {"one": {}, "two": TWO_COMPONENT, "half": TWO_COMPONENT | {"scatter": 0.5}}
+TWO_COMPONENT: dict[str, Any] = {"dust": "two_component"}
+_DUST: dict[str, dict[str, Any]] = {
+    "one": {},
+    "two": TWO_COMPONENT,
+    "half": TWO_COMPONENT | {"scatter": 0.5},
+}
 _CASES = {  # the paper's limit for r = 0, its estimate for r = 0.001, and its β_s, β_d and T_d
     ("one", "a"): ("< 0.34", "1.12 ± 0.45", "−2.920 ± 0.020", "1.552 ± 0.009", "18.97 ± 0.24"),
     ("one", "b"): ("< 0.48", "1.22 ± 0.48", "−2.906 ± 0.024", "1.554 ± 0.010", "18.99 ± 0.19"),

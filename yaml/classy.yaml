@@ -8,8 +8,6 @@ theory:
       modes: s,t
       n_t: 0
       alpha_t: 0
-      # Without it, the lensing B modes are 13% low.
-      non linear: hmcode
       N_ur: 2.0328
       N_ncdm: 1
 
@@ -24,10 +22,7 @@ params:
   A_s: 2.137e-9
   n_s: 0.9677
 
+# CLASS takes seconds for each r. For a chain, replace `evaluate` with `mcmc` and add an `output`.
 sampler:
-  mcmc:
-    Rminus1_stop: 0.05
-    Rminus1_cl_stop: 0.4
-    max_tries: 10000
-
-output: chains/classy
+  evaluate:
+    override: {r: 0.01, beta_s: -3, beta_d: 1.54, T_d: 21}

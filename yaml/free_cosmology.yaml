@@ -18,6 +18,7 @@ params:
   # them, and would untie the maps from the other likelihoods' amplitude.
   s: 1
   r:
+    prior: {min: 0, max: 1}
     proposal: 0.004
   tau:
     prior: {min: 0.02, max: 0.15}

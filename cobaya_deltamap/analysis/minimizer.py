@@ -51,14 +51,14 @@ def minimize(
 ) -> Minimum:
     """BFGS within bounds. `function` must also be defined slightly outside them."""
     value = function(x)
-    if not len(x):
-        return Minimum(x, value, np.zeros((0, 0)), True)
+    if not len(x) or not np.isfinite(value):
+        return Minimum(x, value, np.eye(len(x)), bool(np.isfinite(value)))
     fresh = hessian is None
     hessian = hessian_at(function, x, value) if hessian is None else hessian
     gradient = _gradient(function, x, value, hessian)
     for _ in range(_MAX_STEPS):
         step = _newton_step(x, gradient, hessian, low, high)
-        expected = -0.5 * gradient @ step
+        expected = -0.5 * float(gradient @ step)
         if not expected >= TOLERANCE:
             return Minimum(x, value, hessian, bool(np.isfinite(value + expected)))
         found = _line_search(function, x, value, step, expected, low, high)

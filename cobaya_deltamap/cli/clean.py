@@ -56,7 +56,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _from_chain(root: str, dataset: str) -> tuple[dict[str, Any], dict[str, float]]:
-    """The model and the best point of the likelihood that analyzed `dataset`, or of the only one."""
+    """The model and best point of the only Delta-map likelihood, or of that of `dataset`."""
     from ..plugin.chains import Run
 
     chain = Run.open(root)

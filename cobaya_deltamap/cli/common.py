@@ -63,7 +63,7 @@ def add_model(parser: argparse.ArgumentParser, *, without: Sequence[str] = ()) -
     }
     for name, settings in options.items():
         if name not in without:
-            choices = {"choices": CHOICES[name]} if name in CHOICES else {}
+            choices: dict[str, Any] = {"choices": CHOICES[name]} if name in CHOICES else {}
             group.add_argument("--" + name.replace("_", "-"), **settings, **choices)
 
 
@@ -115,6 +115,8 @@ def add_json(parser: argparse.ArgumentParser) -> None:
 
 
 def _mapping(text: str) -> Mapping[str, Any]:
+    if text == "none":
+        return {}
     for candidate in (text, f"{{{text}}}"):
         try:
             value = yaml.safe_load(candidate)

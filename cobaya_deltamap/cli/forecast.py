@@ -26,9 +26,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     if arguments.dataset is None:
-        full_sky = {"mask": 1.0} if arguments.space == "harmonic" else {}
-        simulation = Simulation(**full_sky | instrument.instrument_options(arguments))
-        dataset = common.selected(simulation.realize(), arguments)
+        options = instrument.instrument_options(arguments)
+        if arguments.space == "harmonic":
+            options.setdefault("mask", 1.0)
+        dataset = common.selected(Simulation(**options).realize(), arguments)
     elif instrument.is_described(arguments):
         raise InputError("Give either a DATASET or an instrument to simulate, not both.")
     else:

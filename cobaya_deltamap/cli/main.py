@@ -6,6 +6,8 @@ import signal
 import sys
 from collections.abc import Sequence
 
+from numpy.linalg import LinAlgError
+
 from ..errors import InputError
 from ..version import __version__
 from . import check, clean, fit, forecast, null_test, plot, prepare, robustness, simulate
@@ -43,6 +45,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return int(arguments.run(arguments) or 0)
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
+        return 1
+    except (LinAlgError, ZeroDivisionError):
+        print("error: these parameter values give no covariance. Check them.", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)

@@ -29,7 +29,7 @@ def _stated(value: object) -> str | None:
 
 @dataclass(frozen=True)
 class Hints:
-    """The conventions that a YAML file states for one FITS file. `prefix` goes before their keys."""
+    """What a YAML file states about one FITS file. `prefix` goes before the keys."""
 
     values: Mapping[str, str] = field(default_factory=dict)
     columns: tuple[str, ...] | None = None
@@ -77,7 +77,7 @@ class Hints:
             raise self._conflict("units", in_header, where)
         if not (quiet or units[0].kind or "units" in self.values):
             log.warning(
-                "%s: reading %r as thermodynamic. Set `%sunits` to a _CMB or _RJ unit to say which.",
+                "%s: reading %r as thermodynamic. Confirm with a _CMB or _RJ unit in `%sunits`.",
                 *(where, texts[0], self.prefix),
             )
         return next((unit for unit in units if unit.kind), units[0])

@@ -20,8 +20,8 @@ log = logging.getLogger("cobaya_deltamap")
 
 RUN_FILE = "run.yaml"
 _UNIFORM = {"model": "power_law", "derivatives": False}
-_SMALLER_MODELS: dict[int, Mapping[str, Any]] = {
-    1: {},
+_SMALLER_MODELS: dict[int, Mapping[str, Any] | str] = {
+    1: "none",
     2: {"synchrotron": _UNIFORM},
     3: {"synchrotron": _UNIFORM, "dust": dict(_UNIFORM)},
     4: {"synchrotron": _UNIFORM, "dust": "power_law"},

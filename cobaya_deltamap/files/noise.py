@@ -16,7 +16,7 @@ def read_matrix(path: Path, nside: int, *, square: bool = True) -> Array:
     except (OSError, ValueError, EOFError) as error:
         raise InputError(f"{path}: not a complete .npy file. Write it with numpy.save.") from error
     size = 24 * nside**2
-    shape = getattr(matrix, "shape", ())
+    shape: tuple[int, ...] = getattr(matrix, "shape", ())
     if len(shape) != 2 or shape[1] != size or (square and shape[0] != size):
         raise InputError(
             f"{path}: the shape is {shape}, but Nside {nside} needs "

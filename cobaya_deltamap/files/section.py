@@ -13,7 +13,7 @@ _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "o
 
 
 class Section:
-    """A mapping with known `keys`. `where` starts its errors, and paths are relative to `folder`."""
+    """A mapping with known `keys`. `where` starts its errors; paths start at `folder`."""
 
     def __init__(self, content: Any, keys: Iterable[str], where: str, folder: Path) -> None:
         if not isinstance(content, dict):

@@ -110,7 +110,7 @@ def read_table(path: Path) -> Table:
 
 
 def _parse_row(content: str) -> list[float] | None:
-    """The numbers of a row. A row with two kinds of separator has decimal commas, and is refused."""
+    """The numbers of a row. Two kinds of separator mean decimal commas, which are refused."""
     separator = ";" if ";" in content else "," if "," in content else None
     try:
         cells = [

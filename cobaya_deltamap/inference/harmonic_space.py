@@ -80,7 +80,7 @@ class HarmonicSpace:
         roots = np.zeros((2 * channels, channels, 2, lmax - 1))
         for ell in range(2, lmax + 1):
             block = modes[:, :, ell**2 - 4 : (ell + 1) ** 2 - 4].reshape(2 * channels, -1)
-            root = np.linalg.qr(block.T, mode="r")
+            root = np.asarray(np.linalg.qr(block.T, mode="r"))
             roots[: len(root), :, :, ell - 2] = root.reshape(-1, channels, 2)
         roots *= np.sqrt(self._sky_fraction) / self._beams[:, None, :]
         shape = (2 * channels, channels, -1)

@@ -19,7 +19,7 @@ _RANGES = {"reference_r": (0.0, 1.0), "prior_slope": (-8.0, 2.0), "sky_fraction"
 class Options:
     """The choices that define a posterior. docs/likelihood.md describes them."""
 
-    foregrounds: Mapping[str, Any] | None = None
+    foregrounds: Mapping[str, Any] | str | None = None
     determinant: str = "marginal"
     reference_r: float = 0.0
     foreground_prior: str = "flat"

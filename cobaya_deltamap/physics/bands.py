@@ -47,7 +47,7 @@ class Band:
         table = np.column_stack([nu, response])
         return cls(frequency, nu[used], weights[used] / weights[used].sum(), table=table)
 
-    def response(self, shift: float = 0.0) -> Array:
+    def response(self, shift: Array | float = 0.0) -> Array:
         """Weights that turn µK_RJ at `nodes + shift` into µK_CMB (`eq:QUmodel_av`)."""
         nu = self.nodes + shift
         weights = self.weights * nu**2

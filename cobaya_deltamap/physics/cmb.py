@@ -64,6 +64,7 @@ def run_camb(settings: Mapping[str, Any], lmax: int) -> dict[str, Array]:
         and not (name == "tau" and "zrei" in settings)
     }
     defaults = {"nt": 0.0, "lens_potential_accuracy": 4, "lmax": max(lmax, LENSING_LMAX)}
+    defaults["Accuracy.AccurateBB"] = True  # as in Cobaya's CAMB when it has tensors
     params = camb.set_params(**{**cosmology, **defaults, **settings}, r=1.0, WantTensors=True)
     spectra = camb.get_results(params).get_cmb_power_spectra(lmax=lmax, raw_cl=True)
     return {**spectra, "T_cmb": np.array(params.TCMB)}

@@ -20,7 +20,7 @@ _SUFFIXES = {"synchrotron": "s", "dust": "d"}
 _REFERENCE_FREQUENCIES = {"synchrotron": 30.0, "dust": 353.0}
 
 Term = tuple[int, ...]
-"""Which parameters a column is differentiated by: () is the spectrum, (0, 1) a second derivative."""
+"""The parameters a column is differentiated by: () is the spectrum, (0, 1) a second derivative."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,9 +88,11 @@ class Component:
         return rows[:, :-1] * (brightness[:-1] / brightness[-1])
 
 
-def parse_foregrounds(foregrounds: Mapping[str, Any] | None) -> tuple[Component, ...]:
+def parse_foregrounds(foregrounds: Mapping[str, Any] | str | None) -> tuple[Component, ...]:
     """The components that a `foregrounds` option describes; None stands for the default."""
     foregrounds = DEFAULT_FOREGROUNDS if foregrounds is None else foregrounds
+    if foregrounds == "none":  # Cobaya cannot tell an empty mapping from a missing one
+        return ()
     if not isinstance(foregrounds, Mapping):
         raise InputError(
             f"foregrounds: expected a mapping such as {DEFAULT_FOREGROUNDS}, not {foregrounds!r}."

@@ -25,7 +25,7 @@ def degrade_mask(mask: Array, nside: int, frame: str = "G") -> Array:
 
 
 def galactic_cut(nside: int, sky_fraction: float) -> Array:
-    """A mask that keeps `sky_fraction` of the pixels: a cut along the plane, wider at the centre."""
+    """Keeps `sky_fraction` of the pixels, with a cut along the plane that widens at the centre."""
     x, y, z = hp.pix2vec(nside, np.arange(12 * nside**2))
     distance = np.abs(z - 0.02 * y) / (1 + 0.35 * x + 0.01 * y)
     return distance.argsort(kind="stable").argsort() >= round((1 - sky_fraction) * z.size)

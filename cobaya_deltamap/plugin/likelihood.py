@@ -14,7 +14,7 @@ from cobaya.yaml import yaml_dump
 from ..errors import InputError
 from ..files.dataset_reader import load_dataset
 from ..inference.options import Options
-from ..inference.posterior import Posterior
+from ..inference.posterior import Evaluation, Posterior
 from ..inference.sky_model import systematic_parameters
 from ..resources import blas_threads
 from ..simulation.simulator import built_in_simulation
@@ -36,6 +36,7 @@ class DeltaMap(Likelihood):
     dataset: str | None
     param_prefix: str
     theory_lmax: int
+    speed: float
     params: dict[str, Any]
     posterior: Posterior
 
@@ -162,11 +163,11 @@ class DeltaMap(Likelihood):
             try:
                 result = self.posterior.evaluate(params | {"r": tensor_factor}, spectra)
             except np.linalg.LinAlgError:
-                if min(self.provider.get_param("r"), params["s"]) < 0:
-                    return -np.inf
-                raise InputError(
-                    f"A covariance is singular at {params}. Narrow the priors."
-                ) from None
+                if min(self.provider.get_param("r"), params["s"]) >= 0:
+                    raise InputError(
+                        f"A covariance is singular at {params}. Narrow the priors."
+                    ) from None
+                result = Evaluation(np.inf, 0.0)
         if _derived is not None and self._prefix + CHI2 in self.output_params:
             _derived[self._prefix + CHI2] = result.chi2
         return result.log_likelihood

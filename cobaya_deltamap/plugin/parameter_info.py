@@ -12,6 +12,17 @@ from ..physics.foregrounds import parse_foregrounds
 CHI2 = "chi2_deltamap"
 
 
+class _Shared(dict[str, Any]):
+    """The defaults of a parameter that other components may declare too.
+
+    Cobaya refuses two unequal defaults for one name. A bare `r: null`, which only says that a
+    theory code or a likelihood takes r, is no conflict.
+    """
+
+    def __ne__(self, other: object) -> bool:
+        return other is not None and super().__ne__(other)
+
+
 def default_params(options: Mapping[str, Any]) -> dict[str, Any]:
     """Priors, reference points, proposals and labels for the model that `options` choose."""
     prefix = options["param_prefix"] or ""
@@ -21,7 +32,7 @@ def default_params(options: Mapping[str, Any]) -> dict[str, Any]:
     components = parse_foregrounds(options["foregrounds"])
     foregrounds = foreground_parameters(components, options["foreground_prior"] == "modulated")
     return {
-        "r": _sampled(TENSOR_RATIO, ""),
+        "r": _Shared(_sampled(TENSOR_RATIO, "")),
         **{prefix + p.name: _sampled(p, tag) for p in (SCALAR_AMPLITUDE, *foregrounds)},
         prefix + CHI2: {"derived": True, "latex": r"\chi^2_\Delta" + tag},
     }

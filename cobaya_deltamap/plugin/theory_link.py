@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from cobaya.theories.camb import CAMB
+from cobaya.theories.classy import classy
 from cobaya.theories.cosmo import BoltzmannBase
 
 from ..arrays import Array
@@ -13,6 +14,8 @@ from ..errors import InputError
 from ..physics.cmb import Spectra
 from .fixed_camb import FixedCAMB
 
+# Without these, CLASS's lensing B modes at ℓ < 10 are up to 16% low when it has tensors.
+_CLASS_LENSING = {"accurate_lensing": 1, "k_max_tau0_over_l_max": 12}
 _HOLD_TENSORS = {"Cl", "unlensed_Cl", "CAMBdata"}
 _USE_FIXED_CAMB = "use the theory cobaya_deltamap.FixedCAMB, which rescales r for every likelihood"
 
@@ -41,6 +44,11 @@ class TheoryLink:
         if isinstance(theory, CAMB):
             _require_accurate_lensing(theory)
             self._template_r = _template_r(theory, owner)
+            if self._template_r:  # as Cobaya does when r is a parameter, so that the routes agree
+                theory.extra_attrs["Accuracy.AccurateBB"] = True
+        elif isinstance(theory, classy):
+            for name, value in _CLASS_LENSING.items():
+                theory.extra_args.setdefault(name, value)
         takes_r = any(
             "r" in {*c.input_params, *requirement_names(c)} for c in model.theory.values()
         )
@@ -129,9 +137,8 @@ def _template_r(theory: Any, owner: Any) -> float | None:
     others = [
         c for c in model.components if c not in peers and requirement_names(c) & _HOLD_TENSORS
     ]
-    foreign = any(
-        q.name in _HOLD_TENSORS and q.options not in ours for q in model.requested()[theory]
-    )
+    requests = model.requested().get(theory.get_name(), [])
+    foreign = any(q.name in _HOLD_TENSORS and q.options not in ours for q in requests)
     if others or foreign:
         raise InputError(
             f"CAMB's extra_args fix r = {fixed['r']}, so {others or 'another component'} would see "

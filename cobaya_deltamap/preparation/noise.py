@@ -72,7 +72,7 @@ def shared_transfer(sources: Sequence[SurveyChannel]) -> tuple[Array, float]:
 
 
 class NoisePropagator:
-    """Gives each channel its output noise. Channels whose noise differs by a factor share a shape."""
+    """Gives each channel its output noise. Noises that differ by a factor share one shape."""
 
     def __init__(self, resampler: Resampler) -> None:
         self._resampler = resampler
@@ -103,7 +103,10 @@ class NoisePropagator:
         if power is None:
             assert noise.matrix is not None
             covariance = self._resampler.mode_covariance_of_matrix(noise.matrix)
-            if not _close(covariance, covariance.T) or not covariance.trace() > 0:
+            if (
+                not np.allclose(covariance, covariance.T, atol=1e-5 * covariance.max())
+                or not covariance.trace() > 0
+            ):
                 raise InputError(
                     f"{noise.source}: a covariance must be finite, symmetric and positive."
                 )

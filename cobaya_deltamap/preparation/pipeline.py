@@ -170,11 +170,8 @@ def _reduce(source: SurveyChannel, resampler: Resampler, holes: Array | None) ->
     if holes is not None:
         absent |= missing.widen(holes, source.file.nside)
     qu[:, absent] = 0.0
-    # Analyzed separately, because a least-squares fit depends on how many modes it has.
-    modes = resampler.modes_of(qu, source.analysis_lmax(resampler.window))
-    if source.file.nside == working:
-        low = resampler.modes_of(qu, resampler.window.lmax)
-        modes[:, : low.shape[1]] = low
+    lmax = source.analysis_lmax(resampler.window)
+    modes = resampler.modes_of(qu, lmax, has_holes=holes is not None)
     return _Reduced(rotate_to_galactic(modes, source.frame), power, missing.widen(absent, working))
 
 

@@ -19,7 +19,7 @@ from ..physics.harmonics import (
 from ..physics.windows import Window
 from ..resources import require_memory
 
-_ITERATIONS = 4
+_ITERATIONS = 6
 
 
 class Resampler:
@@ -35,10 +35,17 @@ class Resampler:
         self._rotations: dict[str, Array] = {}
         self._normal_matrices: dict[int, Array] = {}
 
-    def modes_of(self, qu: Array, lmax: int) -> Array:
-        """E and B coefficients of an input map, in its own frame."""
-        coarse = hp.npix2nside(qu.shape[-1]) <= self.working_nside
-        return analyze(qu, lmax, _ITERATIONS if coarse else 0)
+    def modes_of(self, qu: Array, lmax: int, *, has_holes: bool = False) -> Array:
+        """E and B coefficients of an input map up to `lmax`, in its own frame."""
+        nside = hp.npix2nside(qu.shape[-1])
+        if nside > self.working_nside:
+            return analyze(qu, lmax)
+        # Fitting all that the map resolves keeps its small scales out of the large ones.
+        modes = analyze(qu, 2 * nside, _ITERATIONS)[:, : mode_count(lmax)]
+        if has_holes:  # `mode_covariance` must then describe the operation exactly
+            low = analyze(qu, self.window.lmax, _ITERATIONS)
+            modes[:, : low.shape[1]] = low
+        return modes
 
     def map_of(self, modes: Array, weights: Array) -> Array:
         """The output map of coefficients that are multiplied by `weights` at each ℓ."""
@@ -76,10 +83,17 @@ class Resampler:
 
     def mode_covariance_of_matrix(self, matrix: Array) -> Array:
         """The covariance of `modes_of` for a full pixel covariance."""
-        for _ in range(2):
-            rows = (np.asarray(row, dtype=float).reshape(2, -1) for row in matrix)
-            matrix = np.array([self.modes_of(qu, self.window.lmax).ravel() for qu in rows]).T
-        return matrix
+        nside, unit = hp.npix2nside(len(matrix) // 2), np.zeros((2, mode_count(self.window.lmax)))
+        # The least-squares operator is (YᵀY)⁻¹Yᵀ, so its rows come from the same iteration.
+        operator = np.empty((unit.size, len(matrix)))
+        for index, row in enumerate(operator):
+            target = np.zeros((2, mode_count(2 * nside)))
+            target[np.unravel_index(index, unit.shape)] = 1.0
+            modes = target.copy()
+            for _ in range(_ITERATIONS):
+                modes += target - analyze(synthesize(modes, nside), 2 * nside)
+            row[:] = synthesize(modes, nside).ravel() * hp.nside2pixarea(nside)
+        return operator @ matrix @ operator.T
 
     def pixel_covariance(self, covariance: Array, frame: str, weights: Array) -> Array:
         """Carry a covariance of modes in `frame` through the rotation and `map_of`."""

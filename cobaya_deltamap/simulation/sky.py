@@ -70,7 +70,7 @@ class Sky:
 
 
 class TwoComponentDust(Spectrum):
-    """`eq:two_component_model` (Meisner & Finkbeiner 2015), as a function of the hot temperature."""
+    """`eq:two_component_model` (Meisner & Finkbeiner 2015), given the hot temperature."""
 
     def brightness(self, nu: Array, *values: Array) -> Array:
         cold_index, hot_index, cold_fraction, opacity_ratio = 1.63, 2.82, 0.0485, 8.219

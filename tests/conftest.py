@@ -1,0 +1,39 @@
+import pytest
+from hypothesis import settings
+from threadpoolctl import threadpool_limits
+
+from cobaya_deltamap import Simulation, save_dataset
+from validation.study import SHARED
+
+settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    with threadpool_limits(1, user_api="blas"):
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not (SHARED / "reference").is_dir():
+        pytest.skip(f"the validation data are not at {SHARED}; set DELTAMAP_SHARED")
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def small():
+    """Eight noisy channels at Nside 2, small enough for dense matrices over all of them."""
+    return Simulation(nside=2, mask=0.75).realize(1)
+
+
+@pytest.fixture(scope="session")
+def noisy():
+    return Simulation().realize(1)
+
+
+@pytest.fixture
+def saved(small, tmp_path):
+    """The path of `small` on disk, in a folder that the test may change."""
+    return save_dataset(small, tmp_path / "data")

@@ -1,0 +1,209 @@
+"""The command line, as a user meets it."""
+
+import json
+from dataclasses import replace
+
+import healpy as hp
+import numpy as np
+import pytest
+from cobaya import run
+from cobaya.yaml import yaml_load_file
+from support import POINT, with_noise
+
+from cobaya_deltamap import Posterior, Simulation, fit, load_dataset, save_dataset
+from cobaya_deltamap.analysis.separation import separate
+from cobaya_deltamap.cli.main import main
+from cobaya_deltamap.plugin.chains import Run
+from scripts import real_maps
+from validation.intervals import marginal_r
+
+COMMANDS = [
+    "prepare",
+    "check",
+    "fit",
+    "clean",
+    "plot",
+    "robustness",
+    "null-test",
+    "forecast",
+    "simulate",
+]
+
+
+@pytest.fixture
+def command(capsys):
+    def call(*arguments, status=0):
+        assert main([str(argument) for argument in arguments]) == status
+        return capsys.readouterr()
+
+    return call
+
+
+@pytest.fixture(scope="module")
+def chain(tmp_path_factory, noisy):
+    """A dataset, and the root of a converged chain from its own run file."""
+    path = save_dataset(noisy, tmp_path_factory.mktemp("run") / "data")
+    info = yaml_load_file(str(path.with_name("run.yaml")))
+    info["theory"] = {"theories.Table": None}
+    info["sampler"]["mcmc"] |= {"seed": 0, "Rminus1_stop": 0.05, "measure_speeds": False}
+    info["sampler"]["mcmc"]["blocking"] = [[1, list(POINT)]]
+    run(info)
+    return path, info["output"]
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help(name, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main([name, "--help"])
+    assert f"usage: cobaya-deltamap {name}" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["check", "nowhere.yaml"], "nowhere.yaml does not exist"),
+        (["plot", "nowhere"], "output"),
+        (["prepare", "DATA", "--nside", "2", "--seed", "0", "--out", "x"], "unknown key"),
+        (["fit", "DATA", "--channels", "40GHz", "60GHz"], "at least 6"),
+        (["fit", "DATA", "--fix", "tau=1"], "Unknown parameter"),
+        (["fit", "DATA", "--fix", "r=-5"], "no covariance"),
+        (["clean", "DATA", "--out", "x", "--params", "T_d=0"], "no covariance"),
+        (["forecast", "--params", "s=-3"], "no covariance"),
+        (["forecast", "DATA", "--preset", "litebird"], "not both"),
+        (["simulate", "--out", "x", "--noise", "1"], "--frequencies"),
+        (["simulate", "--out", "DATA"], "is a file"),
+    ],
+)
+def test_a_mistake_gives_one_line_and_status_1(command, saved, arguments, message, monkeypatch):
+    monkeypatch.chdir(saved.parent)
+    error = command(*(saved if a == "DATA" else a for a in arguments), status=1).err
+    assert error.startswith("error: ") and message in error and error.count("\n") == 1
+    assert not (saved.parent / "x").exists()
+
+
+def test_simulate_fit_and_forecast(command, tmp_path):
+    command("simulate", "--preset", "case_a", "--r", "0.001", "--seed", 3, "--out", tmp_path)
+    expected = fit(Posterior(Simulation("case_a", r=0.001).realize(3)))
+    assert json.loads(command("fit", tmp_path, "--json").out) == pytest.approx(expected.summary())
+    assert "did not converge" in command("fit", tmp_path, "--max-iterations", 1, status=3).err
+    assert "--force" in command("simulate", "--out", tmp_path, status=1).err
+    again = command("forecast", "--instrument", tmp_path / "dataset.yaml", "--json").out
+    assert again == command("forecast", tmp_path, "--json").out
+    text = command("forecast", "--preset", "noise_1", "--params", "beta_d=1.65", "T_d=19.15").out
+    assert "11.19 µK·arcmin (2.97 after smoothing)" in text
+
+
+def test_modulated_prior_on_the_command_line(command, saved):
+    option = ("--foreground-prior", "modulated")
+    assert json.loads(command("fit", saved, "--json", *option).out)["sigma_T_d"] > 0
+    flat, narrow = (json.loads(command("forecast", saved, "--json", *o).out) for o in ((), option))
+    assert narrow["sigma_r"] < flat["sigma_r"]
+    assert "sigma_beta_s" in command("clean", saved, "--out", saved.with_name("maps"), *option).out
+    assert "No sign" in command("robustness", saved, *option).out
+
+
+def test_null_test(command, saved):
+    templates = ["40GHz", "60GHz", "230GHz", "340GHz", "400GHz"]
+    output = command(
+        "null-test", saved, "--json", "--cmb", "100GHz", "140GHz", "--channels", *templates
+    )
+    assert 0 < json.loads(output.out)["differences"][0]["p_value"] < 1
+
+
+def scaled(dataset, rows, factor):
+    maps = dataset.maps.copy()
+    maps[rows] *= factor
+    return replace(dataset, maps=maps)
+
+
+def noise_times(dataset, factor):
+    return with_noise(
+        dataset, [replace(c.noise, level=factor * c.noise.level) for c in dataset.channels]
+    )
+
+
+@pytest.mark.parametrize(
+    ("spoil", "warning"),
+    [
+        (lambda d: d, ""),
+        (lambda d: scaled(d, 1, 1e3), "Channel 60GHz seems a factor of 1000 too large"),
+        (lambda d: scaled(d, 0, 1e-3), "Channel 40GHz seems a factor of 1000 too small"),
+        (lambda d: scaled(d, slice(None), 1e-3), "All channels seem a factor of 1000 too small"),
+        (lambda d: scaled(d, (2, 1), -1), "Channel 100GHz seems to have the wrong sign of U"),
+        (
+            lambda d: scaled(d, (slice(None), 1), -1),
+            "All channels seem to have the wrong sign of U",
+        ),
+        (lambda d: noise_times(d, 0.5), "noise level seems too low"),
+        (lambda d: noise_times(d, 2), "noise level seems too high"),
+    ],
+)
+def test_check_names_the_slip(command, noisy, tmp_path, spoil, warning):
+    output = command("check", save_dataset(spoil(noisy), tmp_path))
+    assert warning in output.err if warning else output.err == ""
+    for phrase in (
+        "400GHz",
+        "Sky fraction: 0.562",
+        "fast path",
+        "Cleaned noise",
+        "643 degrees",
+        "p-value",
+    ):
+        assert phrase in output.out
+
+
+def test_check_without_redundant_channels(command, tmp_path):
+    dataset = scaled(Simulation("noise_1").realize(), (3, 1), -1)
+    assert (
+        "230GHz seems to have the wrong sign"
+        in command("check", save_dataset(dataset, tmp_path)).err
+    )
+
+
+def test_the_chain_matches_the_integrated_posterior(chain, noisy):
+    samples, posterior = Run.open(chain[1]).samples(0.3), Posterior(noisy)
+    marginal = marginal_r(posterior, fit(posterior, estimator="joint").params, 256)
+    assert samples.mean("r") == pytest.approx(marginal.mean, abs=0.25 * marginal.std)
+    assert samples.std("r") == pytest.approx(marginal.std, rel=0.2)
+
+
+def test_plot(command, chain, tmp_path):
+    lines = command("plot", chain[1]).out.splitlines()
+    assert lines[2].split()[0] == "r" and lines[2].split()[-1] == "0.01"
+    command("plot", chain[1], chain[1], "--params", "r", "s", "--out", tmp_path / "both.pdf")
+    assert (tmp_path / "both.pdf").read_bytes().startswith(b"%PDF")
+    with open(f"{chain[1]}_triangle.png", "rb") as image:
+        assert image.read(4) == b"\x89PNG"
+
+
+def test_clean(command, chain, noisy, tmp_path):
+    command("clean", chain[0], "--chain", chain[1], "--params", "T_d=20", "--out", tmp_path)
+    expected = separate(Posterior(noisy), Run.open(chain[1]).best_point() | {"T_d": 20})
+    cmb, header = hp.read_map(tmp_path / "cmb.fits", field=(0, 1), h=True)
+    np.testing.assert_allclose(cmb, np.nan_to_num(expected.cmb, nan=hp.UNSEEN))
+    assert dict(header)["TUNIT1"] == "uK_CMB"
+    np.testing.assert_allclose(np.load(tmp_path / "cmb_noise_covariance.npy"), expected.cmb_noise)
+    written = {path.name for path in tmp_path.iterdir()}
+    assert {"maps.png", "dust_dT_d.fits", "synchrotron.fits", "residual_40GHz.fits"} <= written
+    assert "--force" in command("clean", chain[0], "--out", tmp_path, status=1).err
+
+
+def test_pysm_maps_give_back_their_r(command, shared, tmp_path):
+    survey, out = real_maps.write_pysm_survey(tmp_path), tmp_path / "out"
+    command("prepare", survey, "--nside", 4, "--seed", 1, "--out", out)
+    assert command("check", out).err == ""
+    found = json.loads(command("fit", out, "--json", "--foreground-prior", "modulated").out)
+    assert found["r"] == pytest.approx(real_maps.INPUT_R, abs=0.009)
+    assert load_dataset(out).mask.sum() == 107
+
+
+def test_observed_wmap_maps(command, shared, tmp_path):
+    survey, out = real_maps.write_wmap_survey(tmp_path), tmp_path / "out"
+    command("prepare", survey, "--nside", 4, "--seed", 1, "--out", out)
+    text = command("check", out, "--foregrounds", real_maps.UNIFORM_POWER_LAW).out
+    assert text.count("tabulated") == 2 and "p-value" in text
+    survey = real_maps.write_wmap_survey(tmp_path, "_masked")
+    error = command(
+        "prepare", survey, "--nside", 4, "--seed", 1, "--out", out, "--force", status=1
+    ).err
+    assert "missing pixels" in error

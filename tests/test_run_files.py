@@ -1,0 +1,140 @@
+"""Every file in yaml/ loads and evaluates. Stand-ins replace only what has to be downloaded."""
+
+import numpy as np
+import pytest
+import theories
+from cobaya import get_model, run
+from cobaya.yaml import yaml_load_file
+
+from cobaya_deltamap import Posterior, Simulation, fit, save_dataset
+from validation.study import ROOT
+
+NAME, BKP = "cobaya_deltamap.DeltaMap", "validation.bkp.BKP"
+PLAIN = ["quickstart", "two_datasets", "systematics", "modulated", "free_cosmology"]
+SPECIAL = [
+    "free_tilt",
+    "bkp",
+    "bicep_keck_2018",
+    "planck",
+    "classy",
+    "minimize",
+    "evaluate",
+    "post",
+]
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def load(name):
+    return yaml_load_file(str(ROOT / "yaml" / f"{name}.yaml"))
+
+
+def reference_point(model):
+    values = model.prior.reference(random_state=np.random.default_rng(0), warn_if_no_ref=False)
+    return dict(zip(model.parameterization.sampled_params(), values, strict=True))
+
+
+def responds_to_r(info):
+    """The change of each log-likelihood between two values of r."""
+    model = get_model(info)
+    low, high = (model.loglikes(reference_point(model) | {"r": r})[0] for r in (0.01, 0.1))
+    assert np.isfinite([low, high]).all()
+    return high - low
+
+
+def test_no_file_is_left_out():
+    assert {path.stem for path in (ROOT / "yaml").glob("*.yaml")} == {*PLAIN, *SPECIAL}
+    assert not (ROOT / "yaml" / "__init__.py").exists()
+
+
+@pytest.mark.parametrize("name", PLAIN)
+def test_files_that_run_as_they_are(name):
+    save_dataset(Simulation("litebird").realize(1), "chains/litebird")
+    assert responds_to_r(load(name))[0] < -3
+
+
+def test_a_free_tilt_changes_the_spectra():
+    model = get_model(load("free_tilt"))
+    flat, blue = (model.loglikes(reference_point(model) | {"nt": nt})[0][0] for nt in (0, 2))
+    assert np.isfinite(blue) and abs(flat - blue) > 0.5
+
+
+def test_joint_likelihood_is_the_product(shared):
+    info = load("bkp")
+    joint = get_model(info)
+    ours = get_model(info | {"likelihood": {NAME: None}, "params": {"s": 1}})
+    r_prior = {"r": {"prior": {"min": 0, "max": 1}}}
+    theirs = get_model(
+        info
+        | {
+            "likelihood": {BKP: None},
+            "params": {k: v for k, v in info["params"].items() if k != "s"} | r_prior,
+        }
+    )
+    grid, curve = np.linspace(0, 0.15, 7), []
+    for r in grid:
+        point = reference_point(joint) | {"r": r, "BBdust": 3.3, "BBbetadust": 1.59}
+        alone = [
+            m.loglike({k: point[k] for k in m.parameterization.sampled_params()})[0]
+            for m in (ours, theirs)
+        ]
+        np.testing.assert_allclose(joint.loglikes(point)[0], alone, atol=0.01)
+        curve.append(alone[1])
+    assert grid[np.argmax(curve)] == pytest.approx(0.05)
+
+
+def test_bicep_keck_file_with_the_2015_data(shared):
+    info = load("bicep_keck_2018")
+    info["likelihood"] = {
+        NAME: info["likelihood"][NAME],
+        BKP: info["likelihood"]["bicep_keck_2018"],
+    }
+    assert np.all(responds_to_r(info) != 0)
+
+
+def test_planck_file_with_a_stand_in():
+    from cobaya.input import update_info
+
+    info = load("planck")
+    assert "A_planck" in update_info(info)["params"]  # Cobaya knows every likelihood that it names
+    info["likelihood"] = {NAME: None, "planck": theories.BB80}
+    assert np.all(responds_to_r(info) != 0)
+
+
+def test_class_file_with_a_stand_in():
+    assert responds_to_r(load("classy") | {"theory": {"total": theories.TotalOnly}})[0] < -3
+
+
+def test_evaluate():
+    sample = run(load("evaluate"))[1].products()["sample"]
+    assert sample["chi2_deltamap"][0] == pytest.approx(648, abs=110)
+
+
+def test_minimize_finds_the_maximum():
+    info = load("minimize") | {"theory": {"table": theories.Table}}
+    info["sampler"] = {"minimize": {"seed": 0}}
+    found = run(info)[1].products()["minimum"]
+    best = fit(Posterior(Simulation().realize()), estimator="joint").params
+    assert found["r"] == pytest.approx(best["r"], abs=5e-4)
+
+
+def test_post_adds_the_likelihood_to_a_chain():
+    earlier = {
+        "likelihood": {"other": theories.BB80},
+        "theory": {"cobaya_deltamap.FixedCAMB": None},
+        "params": {"r": {"prior": {"min": 0, "max": 0.1}, "proposal": 0.03}},
+        "sampler": {"mcmc": {"max_samples": 150, "seed": 0}},
+        "output": "chains/bkp_alone",
+    }
+    run(earlier)
+    info = load("post")
+    sample = run(info)[1].samples(combined=True)
+    posterior = Posterior(Simulation().realize())
+    expected = [
+        -2 * posterior.log_likelihood(r=r, **info["post"]["add"]["params"]) for r in sample["r"]
+    ]
+    np.testing.assert_allclose(sample[f"chi2__{NAME}"], expected, atol=0.05)
+    assert sample.mean()[0] < 0.025
