@@ -17,8 +17,8 @@ from validation.study import SHARED, p06
 
 INPUT_R = 0.01
 UNIFORM_POWER_LAW = "{synchrotron: {model: power_law, derivatives: false}}"
-# Round figures for the depth of the 7-year maps in Q and U. Their noise is not white.
-_WMAP_BANDS = {"V": (61, 20, 470), "W": (94, 13, 560)}  # GHz, FWHM in arcmin, µK·arcmin
+# The depths are those of the maps' own spectra at ℓ = 40 to 64. Their noise is not white.
+_WMAP_BANDS = {"V": (61, 20, 600), "W": (94, 13, 780)}  # GHz, FWHM in arcmin, µK·arcmin
 
 
 def _write(folder: Path, **survey: Any) -> Path:

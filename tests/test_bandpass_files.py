@@ -54,6 +54,7 @@ def test_forms_give_the_same_band(tmp_path, form):
         (rows(separator=";").replace(".", ","), {}, "line 1.*decimal point"),
         (rows().replace(".", ","), {}, "line 1.*decimal point"),
         (rows() + "131 n/a\n", {}, "line 62"),
+        ("n/a 0.01\n" + rows(), {}, "line 1.*damaged"),
         (rows() + "90 1\n", {}, "in order"),
         ("# empty\n", {}, "at least two rows"),
     ],

@@ -200,8 +200,9 @@ def test_pysm_maps_give_back_their_r(command, shared, tmp_path):
 def test_observed_wmap_maps(command, shared, tmp_path):
     survey, out = real_maps.write_wmap_survey(tmp_path), tmp_path / "out"
     command("prepare", survey, "--nside", 4, "--seed", 1, "--out", out)
-    text = command("check", out, "--foregrounds", real_maps.UNIFORM_POWER_LAW).out
+    text, warnings = command("check", out, "--foregrounds", real_maps.UNIFORM_POWER_LAW)
     assert text.count("tabulated") == 2 and "p-value" in text
+    assert "noise level seems too low" in warnings and "units" not in warnings
     survey = real_maps.write_wmap_survey(tmp_path, "_masked")
     error = command(
         "prepare", survey, "--nside", 4, "--seed", 1, "--out", out, "--force", status=1

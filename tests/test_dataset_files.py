@@ -143,6 +143,7 @@ def test_bad_maps_are_refused_by_name(saved, small, way, message):
         ("noise: 6.0", "noise: 6.0, noise_covariance: mask.fits", "exclude each other"),
         ("noise: 6.0, pixel_noise: 0.2", "noise_covariance: mask.fits", "not a complete .npy"),
         ("lmax: 5", "lmax: 5\nlmax: 4", "line 4.*given twice"),
+        ("mask: mask.fits", "mask:", "mask has no value"),
         ("lmax: 5", "lmax: 50", "lmax must be"),
         ("nside: 2\n", "", "survey file"),
         ("format: 1", "format: 2\nnew_key: 1", "Upgrade"),
@@ -163,6 +164,12 @@ def test_yaml_as_people_type_it(saved, small, encoding):
     text = text.replace("frequency: 60.0", "frequency: 060").replace("false", "No")
     saved.write_bytes(text.replace("\n", "\r\n").encode(encoding))
     np.testing.assert_array_equal(terms(saved), terms(small))
+
+
+def test_a_name_in_an_unknown_code_page_is_refused(saved):
+    saved.write_bytes(saved.read_text().replace("name: 40GHz", "name: низ").encode("cp1251"))
+    with pytest.raises(InputError, match="line 9: this is not UTF-8"):
+        load_dataset(saved)
 
 
 @pytest.mark.parametrize(

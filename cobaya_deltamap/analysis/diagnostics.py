@@ -14,7 +14,7 @@ _RARE = 1e-3
 _PLAUSIBLE_S = (0.4, 2.5)
 _PLAUSIBLE_R = 0.2
 _DECISIVE = 25.0  # in −2 ln L
-_NOISY_CHANNEL = 1.15  # residual over stated noise; a fit can only make the ratio smaller than 1
+_NOISY_CHANNEL = 1.3  # residual over stated noise, which is at most 1 on average
 
 
 @dataclass(frozen=True)
@@ -31,17 +31,9 @@ class Diagnosis:
 def diagnose(posterior: Posterior) -> Diagnosis:
     """Fit the dataset and, if the fit is poor or implausible, look for the cause."""
     found = fit(posterior)
-    cleaned, dataset = posterior.clean(found.params), posterior.dataset
+    cleaned = posterior.clean(found.params)
     p_value = float(stats.chi2.sf(found.chi2, found.degrees_of_freedom))
-    space, residuals = posterior.space, []
-    for channel, values in zip(
-        dataset.channels, np.moveaxis(cleaned.residuals, -2, 0), strict=True
-    ):
-        white = depth(dataset, channel) if channel.noise.level else 0.0
-        stated = np.hypot(white, space.pixel_noise_as_white(channel.noise.pixel_level))
-        residuals.append(
-            space.white_level(space.power(values)) / stated if values.any() else np.nan
-        )
+    residuals = _over_noise(posterior, cleaned.residuals)
 
     warnings = []
     poor = not _RARE < p_value < 1 - _RARE
@@ -64,6 +56,17 @@ def diagnose(posterior: Posterior) -> Diagnosis:
     return Diagnosis(
         found, p_value, posterior.space.white_level(cleaned.noise), residuals, warnings
     )
+
+
+def _over_noise(posterior: Posterior, maps: Array) -> list[float]:
+    """The rms of each channel's values over that of its stated noise; NaN if either is zero."""
+    space, dataset, ratios = posterior.space, posterior.dataset, []
+    for channel, values in zip(dataset.channels, np.moveaxis(maps, -2, 0), strict=True):
+        white = depth(dataset, channel) if channel.noise.level else 0.0
+        stated = np.hypot(white, space.pixel_noise_as_white(channel.noise.pixel_level))
+        measured = space.white_level(space.power(values))
+        ratios.append(measured / stated if measured and stated else np.nan)
+    return ratios
 
 
 def _find_slip(posterior: Posterior, found: Fit) -> str | None:
@@ -100,7 +103,9 @@ def _find_slip(posterior: Posterior, found: Fit) -> str | None:
         after = mended.evaluate(fit(mended).params).log_likelihood
         better = 2 * (after - posterior.evaluate(found.params).log_likelihood) > _DECISIVE
     else:
-        better = misfit(mended) < misfit(posterior) - np.log(3)
+        # Shrinking a map lowers χ² whatever is wrong, but no map is fainter than its own noise.
+        levels = np.array(_over_noise(mended, mended.space.project(mended.dataset)[0]))[rows]
+        better = misfit(mended) < misfit(posterior) - np.log(3) and not np.any(levels < 0.2)
     return f"{who} {what}" if better else None
 
 

@@ -53,7 +53,9 @@ def _read_bandpass(entry: Section, frequency: float) -> Band:
         )
     steps = np.diff(table.values[:, 0])
     if not (np.all(steps >= 0) or np.all(steps <= 0)) or table.values[:, 0].min() < 0:
-        raise InputError(f"{path}: the first column must be frequencies in order. Sort the rows.")
+        raise InputError(
+            f"{path}: the first column must be the frequencies, in order. Check the columns."
+        )
     rows = table.values[:: 1 if steps.sum() > 0 else -1]
     nu, response = rows[rows[:, 0] > 0, :2].T
     weighting = entry.text("bandpass_weighting") if "bandpass_weighting" in entry else "radiance"

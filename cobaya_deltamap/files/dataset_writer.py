@@ -19,13 +19,13 @@ from .section import FORMAT
 log = logging.getLogger("cobaya_deltamap")
 
 RUN_FILE = "run.yaml"
-_UNIFORM = {"model": "power_law", "derivatives": False}
-_SMALLER_MODELS: dict[int, Mapping[str, Any] | str] = {
+_UNIFORM = "{model: power_law, derivatives: false}"
+_SMALLER_MODELS = {  # by the number of channels
     1: "none",
-    2: {"synchrotron": _UNIFORM},
-    3: {"synchrotron": _UNIFORM, "dust": dict(_UNIFORM)},
-    4: {"synchrotron": _UNIFORM, "dust": "power_law"},
-    5: {"synchrotron": "power_law", "dust": "power_law"},
+    2: f"{{synchrotron: {_UNIFORM}}}",
+    3: f"{{synchrotron: {_UNIFORM}, dust: {_UNIFORM}}}",
+    4: f"{{synchrotron: {_UNIFORM}, dust: power_law}}",
+    5: "{synchrotron: power_law, dust: power_law}",
 }
 
 
@@ -111,11 +111,13 @@ def _write_channel(stage: Path, channel: Channel, shapes: dict[str, Noise]) -> d
 
 
 def _run_file(dataset: Dataset, folder: Path) -> str:
-    foregrounds = _SMALLER_MODELS.get(len(dataset.channels), DEFAULT_FOREGROUNDS)
-    if foregrounds is not DEFAULT_FOREGROUNDS:
+    foregrounds: Any = DEFAULT_FOREGROUNDS
+    if smaller := _SMALLER_MODELS.get(len(dataset.channels)):
+        foregrounds = yaml.safe_load(smaller)
         log.warning(
-            "The default foreground model needs 6 channels, so %s uses %s. Check that it suits.",
-            *(RUN_FILE, foregrounds),
+            "The default foreground model needs 6 channels, so %s has a smaller one. Check that it "
+            "suits, and give the other commands --foregrounds '%s'",
+            *(RUN_FILE, smaller),
         )
     options = {"dataset": str(folder / DATASET_FILE), "foregrounds": foregrounds}
     if any(dataset.window_of(channel) != dataset.window for channel in dataset.channels):

@@ -22,6 +22,8 @@ class Section:
             )
         for key in content:
             choose("key", key, keys, where)
+            if content[key] == "":
+                raise InputError(f"{where}: {key} has no value. Give one, or remove the key.")
         self._content, self.where, self.folder = content, where, folder
 
     @classmethod

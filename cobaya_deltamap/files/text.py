@@ -30,8 +30,11 @@ def require_file(path: Path, where: str = "") -> Path:
     return path
 
 
-def read_text(path: Path) -> str:
-    """The text of a file in UTF-8, in a marked UTF-16 or UTF-32, or in a Western code page."""
+def read_text(path: Path, *, has_names: bool = False) -> str:
+    """The text of a file in UTF-8, in a marked UTF-16 or UTF-32, or in a code page.
+
+    A code page cannot be identified, so with `has_names` only comments may depend on it.
+    """
     if require_file(path).stat().st_size > MAX_TEXT_BYTES:
         raise InputError(f"{path}: a text file can be at most 20 MB. Is this the right file?")
     raw = path.read_bytes()
@@ -40,6 +43,9 @@ def read_text(path: Path) -> str:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
         text = raw.decode("latin-1")  # keys and numbers are ASCII, and µ is the same in all
+        if has_names and (doubt := re.search(r"^[^#\n]*[^\0-\x7fµ\xa0]", text, re.MULTILINE)):
+            line = text.count("\n", 0, doubt.end()) + 1
+            raise InputError(f"{path}, line {line}: this is not UTF-8. Save it as such.") from None
     if "\0" in text:
         raise InputError(f"{path}: this is not plain text. Save it as UTF-8.")
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\xa0", " ").replace("\u2212", "-")
@@ -52,6 +58,7 @@ class _Loader(yaml.SafeLoader):
     yaml_implicit_resolvers = {
         first: [(tag, form) for tag, form in resolvers if tag.endswith((":null", ":merge"))]
         for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
+        if first  # a value that was left empty is not null, but a mistake
     }
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
@@ -68,7 +75,9 @@ class _Loader(yaml.SafeLoader):
 def read_yaml(path: Path) -> Any:
     """The content of a YAML file, with every scalar as a string or None."""
     # A tab that is not indentation is plain white space, which PyYAML does not accept.
-    text = re.sub(r"(?<=\S)[ \t]*\t[ \t]*|^[ \t]+$", " ", read_text(path), flags=re.MULTILINE)
+    text = re.sub(
+        r"(?<=\S)[ \t]*\t[ \t]*|^[ \t]+$", " ", read_text(path, has_names=True), flags=re.MULTILINE
+    )
     try:
         return yaml.load(text, _Loader)
     except yaml.YAMLError as error:
@@ -92,12 +101,20 @@ def read_table(path: Path) -> Table:
     """Numbers separated by white space, commas or semicolons, below any header or comments."""
     header: list[str] = []
     rows: list[list[float]] = []
+    suspect = None
     for number, line in enumerate(read_text(path).split("\n"), start=1):
         content = re.split(r"[#%!\\]|//", line, maxsplit=1)[0].replace('"', "").strip(" \t,;")
         row = _parse_row(content)
         if row is None and not rows and not re.match(r"[-+]?\.?\d\S*[\s,;]+[-+]?\.?\d", content):
             header.append(line)
+            damaged = re.fullmatch(r"[^,;]*[,;\s]\s*[-+]?\d*\.\d[\deE+-]*", content)
+            suspect = number if damaged else None
         elif content:
+            if suspect == number - 1:
+                raise InputError(
+                    f"{path}, line {suspect}: {header[-1].strip()!r} looks like a damaged row. "
+                    "Correct it or, if it is a title, start it with #."
+                )
             if row is None or not np.isfinite(row).all() or (rows and len(row) != len(rows[0])):
                 raise InputError(
                     f"{path}, line {number}: cannot read {line.strip()!r}. Every row needs the "
