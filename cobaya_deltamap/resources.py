@@ -52,16 +52,24 @@ def progress_bar(label: str, show: bool, items: Iterable[Any] | None = None, **o
     return tqdm(items, desc=label, disable=not show, mininterval=interval, **options)
 
 
+def _from_launcher(*names: str) -> int:
+    """A number that an MPI launcher put in the environment, or 0. It does not initialize MPI."""
+    return next((int(os.environ[name]) for name in names if name in os.environ), 0)
+
+
 def mpi_size() -> int:
-    """The number of ranks that an MPI launcher started, read without initializing MPI."""
-    names = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-    return next((int(os.environ[name]) for name in names if name in os.environ), 1)
+    """The number of ranks: 1 without MPI."""
+    return _from_launcher("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS") or 1
 
 
 def is_first_rank() -> bool:
     """True without MPI, and on rank 0 with it."""
-    names = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "SLURM_PROCID")
-    return next((int(os.environ[name]) for name in names if name in os.environ), 0) == 0
+    return _from_launcher("OMPI_COMM_WORLD_RANK", "PMI_RANK", "SLURM_PROCID") == 0
+
+
+def ranks_on_this_node() -> int:
+    """How many ranks share this node, or 0 if the launcher does not say."""
+    return _from_launcher("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "SLURM_NTASKS_PER_NODE")
 
 
 @cache

@@ -39,8 +39,8 @@ class PureTemplates:
 
 def _first_order(study: Study, sky: str, r: float) -> Results:
     simulation = pysm("litebird", r, SKIES[sky][1])
-    # Where r is off by tens of σ, intervals say nothing that the bias does not.
-    analysis = Estimate(samples=0 if sky == "x6" else 32)
+    # Where r is off by many σ, intervals say nothing that the bias does not.
+    analysis = Estimate(samples=0 if sky in ("x3", "x6") else 32)
     count = 3 * COUNT if (sky, r) == ("pysm", 0.001) else COUNT  # the headline case
     return study.run(f"modulated_{sky}_r{r:g}", simulation, count, analysis, **MODULATED)
 
