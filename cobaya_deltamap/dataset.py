@@ -106,6 +106,8 @@ class Dataset:
 
     `maps` has shape (channels, 2, Npix) and `mask` is true for the pixels that are kept.
     `discarded_modes` has one Q-then-U row for each pattern that the likelihood must not see.
+    `flipped_maps` are what `maps` would be if the input had had the other sign of U. Smoothing
+    mixes Q and U, so that cannot be undone afterwards; only `check` uses them.
     """
 
     window: Window
@@ -115,6 +117,7 @@ class Dataset:
     common_noise: float = 0.0
     templates: tuple[Template, ...] = ()
     discarded_modes: Array | None = None
+    flipped_maps: Array | None = None
     frame: str | None = None
     provenance: Mapping[str, Any] = field(default_factory=dict)
     source: str = "the dataset"
@@ -148,6 +151,13 @@ class Dataset:
         return names.index(choose("channel", name, names, self.source))
 
     def select(self, names: Sequence[str]) -> "Dataset":
-        """The dataset with only the named channels, in that order."""
+        """The dataset with only the named channels, in that order, and no template of the rest."""
         rows = [self.index(name) for name in names]
-        return replace(self, channels=tuple(self.channels[i] for i in rows), maps=self.maps[rows])
+        dropped = {c.band.frequency for c in self.channels if c.name not in names}
+        return replace(
+            self,
+            channels=tuple(self.channels[i] for i in rows),
+            maps=self.maps[rows],
+            flipped_maps=None if self.flipped_maps is None else self.flipped_maps[rows],
+            templates=tuple(t for t in self.templates if t.component or t.frequency not in dropped),
+        )

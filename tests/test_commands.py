@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from cobaya import run
 from cobaya.yaml import yaml_load_file
-from support import POINT, with_noise
+from support import POINT, with_noise, write_survey
 
 from cobaya_deltamap import Posterior, Simulation, fit, load_dataset, save_dataset
 from cobaya_deltamap.analysis.separation import separate
@@ -71,13 +71,17 @@ def test_help(name, capsys):
         (["forecast", "--params", "s=-3"], "no covariance"),
         (["forecast", "DATA", "--preset", "litebird"], "not both"),
         (["simulate", "--out", "x", "--noise", "1"], "--frequencies"),
+        (["simulate", "--out", "x", "--curvature", "0.1"], "curved_power_law"),
+        (["fit", "DATA", "--cosmology", "tua=0.05"], "CAMB cannot"),
         (["simulate", "--out", "DATA"], "is a file"),
     ],
 )
 def test_a_mistake_gives_one_line_and_status_1(command, saved, arguments, message, monkeypatch):
     monkeypatch.chdir(saved.parent)
     error = command(*(saved if a == "DATA" else a for a in arguments), status=1).err
-    assert error.startswith("error: ") and message in error and error.count("\n") == 1
+    *warnings, last = error.splitlines()
+    assert last.startswith("error: ") and message in last
+    assert all(line.startswith("warning: ") for line in warnings)
     assert not (saved.parent / "x").exists()
 
 
@@ -99,7 +103,7 @@ def test_modulated_prior_on_the_command_line(command, saved):
     flat, narrow = (json.loads(command("forecast", saved, "--json", *o).out) for o in ((), option))
     assert narrow["sigma_r"] < flat["sigma_r"]
     assert "sigma_beta_s" in command("clean", saved, "--out", saved.with_name("maps"), *option).out
-    assert "No sign" in command("robustness", saved, *option).out
+    assert "No sign" in command("robustness", saved).out
 
 
 def test_null_test(command, saved):
@@ -152,12 +156,40 @@ def test_check_names_the_slip(command, noisy, tmp_path, spoil, warning):
         assert phrase in output.out
 
 
-def test_check_without_redundant_channels(command, tmp_path):
-    dataset = scaled(Simulation("noise_1").realize(), (3, 1), -1)
-    assert (
-        "230GHz seems to have the wrong sign"
-        in command("check", save_dataset(dataset, tmp_path)).err
+@pytest.mark.parametrize(
+    ("rows", "factor", "warning"),
+    [
+        ((3, 1), -1, "230GHz seems to have the wrong sign"),
+        (0, 1e-3, "40GHz seems a factor of 1000"),
+    ],
+)
+def test_check_without_redundant_channels(command, tmp_path, rows, factor, warning):
+    dataset = scaled(Simulation("noise_1").realize(), rows, factor)
+    assert warning in command("check", save_dataset(dataset, tmp_path)).err
+
+
+@pytest.mark.parametrize("index", [0, 3, 7])
+def test_check_finds_a_sign_that_was_wrong_before_smoothing(command, tmp_path, index):
+    fine = Simulation(nside=16, lmax=32, fwhm_arcmin=0, common_noise=0, mask=1.0).realize()
+    path = save_dataset(scaled(fine, (index, 1), -1), tmp_path)
+    keys = ("frequency", "map", "noise")
+    channels = [
+        {key: entry[key] for key in keys} for entry in yaml_load_file(str(path))["channels"]
+    ]
+    hp.write_map(tmp_path / "cut.fits", 1.0 * Simulation().realize().mask)
+    survey = write_survey(tmp_path, channels, mask="cut.fits")
+    command("prepare", survey, "--nside", 4, "--seed", 0, "--out", tmp_path / "out")
+    warnings = command("check", tmp_path / "out").err
+    assert f"{fine.channels[index].name} seems to have the wrong sign of U" in warnings
+    assert "prepare it again" in warnings
+
+
+def test_another_cosmology(command, saved):
+    usual, lower = (
+        json.loads(command("fit", saved, "--json", *option).out)
+        for option in ((), ("--cosmology", "tau=0.033"))
     )
+    assert lower["s"] > 2.5 * usual["s"]
 
 
 def test_the_chain_matches_the_integrated_posterior(chain, noisy):
@@ -202,7 +234,7 @@ def test_observed_wmap_maps(command, shared, tmp_path):
     command("prepare", survey, "--nside", 4, "--seed", 1, "--out", out)
     text, warnings = command("check", out, "--foregrounds", real_maps.UNIFORM_POWER_LAW)
     assert text.count("tabulated") == 2 and "p-value" in text
-    assert "noise level seems too low" in warnings and "units" not in warnings
+    assert "noise level seems too low" in warnings and "factor of" not in warnings
     survey = real_maps.write_wmap_survey(tmp_path, "_masked")
     error = command(
         "prepare", survey, "--nside", 4, "--seed", 1, "--out", out, "--force", status=1

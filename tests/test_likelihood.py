@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import theories
 import yaml
-from cobaya import get_model
+from cobaya import get_model, run
 from cobaya.log import LoggedError
 from support import OTHER, POINT, SCATTERS, terms
 
@@ -103,6 +103,7 @@ def test_biased_determinants_warn_when_there_is_noise(tmp_path, caplog, preset, 
     [
         ({"dataset": "nowhere.yaml"}, "nowhere.yaml does not exist"),
         ({"foregrounds": {"dust": "greybody"}}, "unknown model 'greybody'"),
+        ({"foregrounds": {}}, "Write `none`"),
         ({"determinant": "full"}, "Unknown determinant"),
         ({"expansion_order": 2}, "at least 10 channels"),
         ({"theory_lmax": 12}, "lensing"),
@@ -117,6 +118,23 @@ def test_biased_determinants_warn_when_there_is_noise(tmp_path, caplog, preset, 
 def test_bad_input_stops_at_start_up(options, message):
     with pytest.raises(LoggedError, match=message):
         model(**options)
+
+
+def test_a_chain_is_not_resumed_on_a_changed_dataset(saved, tmp_path):
+    info = {
+        "likelihood": {NAME: {"dataset": str(saved)}},
+        "theory": {"theories.Table": None},
+        "sampler": {"mcmc": {"max_samples": 10}},
+        "output": str(tmp_path / "chain"),
+    }
+    run(info)
+    saved.write_text("# A comment changes nothing.\n" + saved.read_text())
+    run(info, resume=True)
+    save_dataset(Simulation(nside=2, mask=0.75).realize(2), saved.parent, force=True)
+    with pytest.raises(LoggedError, match="not compatible"):
+        run(info, resume=True)
+    with pytest.raises(LoggedError, match="has changed"):
+        run(str(tmp_path / "chain.updated.yaml"), resume=True)
 
 
 def test_a_code_with_only_total_spectra(saved, small):

@@ -126,6 +126,8 @@ def test_missing_pixels_that_cannot_be_handled_are_refused(tmp_path, alm):
         run(one_channel(tmp_path, np.where(z > 0.99, np.nan, qu), {"mask": "mask.fits"}))
     with pytest.raises(InputError, match="would be smoothed into the kept sky"):
         run(one_channel(tmp_path, np.where(np.abs(z) < 0.45, np.nan, qu), {"mask": "mask.fits"}))
+    with pytest.raises(InputError, match="would be smoothed into the kept sky"):
+        run(one_channel(tmp_path, qu * (np.abs(z) > 0.45), {"mask": "mask.fits"}))
     assert not (tmp_path / "out").exists()
 
 

@@ -62,7 +62,8 @@ def expansion_fails(shift: float, first: float, second: float, gain: float | Non
 
 
 def check_expansion(dataset: Dataset, **options: Any) -> ExpansionCheck:
-    """Fit at both orders. `options` go to `Posterior`."""
+    """Fit at both orders. `options` go to `Posterior`; the prior defaults to the modulated one."""
+    options = {"foreground_prior": "modulated", **options}
     posteriors = [Posterior(dataset, **{**options, "expansion_order": order}) for order in (1, 2)]
     first = fit(posteriors[0], estimator="joint")
     fits = first, fit(posteriors[1], estimator="joint")

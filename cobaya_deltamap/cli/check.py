@@ -40,5 +40,8 @@ def run(arguments: argparse.Namespace) -> None:
         f"Chi-squared: {found.chi2:.1f} for {found.degrees_of_freedom} degrees of freedom, "
         f"p-value {result.p_value:.3g}"
     )
+    if len(dataset.channels) == posterior.model.needs.flat_columns + 1:
+        print("With no channel to spare, chi-squared hardly tests the noise or the foregrounds.")
+    common.print_cosmology(arguments)
     for message in result.warnings:
         common.warn(message)

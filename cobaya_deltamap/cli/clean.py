@@ -61,13 +61,15 @@ def _from_chain(root: str, dataset: str) -> tuple[dict[str, Any], dict[str, floa
 
     chain = Run.open(root)
     blocks = chain.likelihoods
-    if len(blocks) > 1:
-        target = Path(dataset).resolve()
-        blocks = [
-            b for b in blocks if Path(b["dataset"] or "/").resolve() in (target, target.parent)
-        ]
-    if len(blocks) != 1:
+    target = Path(dataset).resolve()
+    ours = [b for b in blocks if Path(b["dataset"] or "/").resolve() in (target, target.parent)]
+    if len(ours or blocks) != 1:
         raise InputError(f"{root}: expected one Delta-map likelihood of {dataset}. Use --params.")
+    if not ours:
+        common.warn(
+            f"{root} was run on {blocks[0]['dataset'] or 'the built-in sky'}, not {dataset}."
+        )
+    blocks = ours or blocks
     prefix = blocks[0]["param_prefix"] or ""
     best = {
         k.removeprefix(prefix): v for k, v in chain.best_point().items() if k.startswith(prefix)

@@ -4,7 +4,7 @@ import argparse
 import json
 import math
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import yaml
@@ -14,6 +14,7 @@ from ..files.dataset_reader import load_dataset
 from ..inference.options import CHOICES, Options
 from ..inference.posterior import Posterior
 from ..inference.sky_model import systematic_parameters
+from ..physics.cmb import PAPER_COSMOLOGY, REFERENCE_LMAX, polarization, run_camb
 
 UNTRUSTWORTHY = 3
 """The exit status of a fit that did not converge, or of a test that failed."""
@@ -47,7 +48,9 @@ def add_model(parser: argparse.ArgumentParser, *, without: Sequence[str] = ()) -
             "metavar": "YAML",
             "help": "default: '{synchrotron: power_law, dust: modified_blackbody}'",
         },
-        "foreground_prior": {"help": "prior on the derivative maps (default: flat)"},
+        "foreground_prior": {
+            "help": "prior on the derivative maps (default: flat; for robustness, modulated)"
+        },
         "prior_slope": {
             "type": float,
             "metavar": "X",
@@ -65,27 +68,39 @@ def add_model(parser: argparse.ArgumentParser, *, without: Sequence[str] = ()) -
         if name not in without:
             choices: dict[str, Any] = {"choices": CHOICES[name]} if name in CHOICES else {}
             group.add_argument("--" + name.replace("_", "-"), **settings, **choices)
+    if "cosmology" not in without:
+        add_values(group, "--cosmology", "CAMB parameters (default: the paper's, with tau=0.066)")
 
 
 def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
     given = {name: getattr(arguments, name, None) for name in Options.names()}
+    if settings := dict(getattr(arguments, "cosmology", ())):
+        given["spectra"] = polarization(run_camb(settings, REFERENCE_LMAX), REFERENCE_LMAX)
     return {name: value for name, value in given.items() if value is not None}
 
 
+def print_cosmology(arguments: argparse.Namespace) -> None:
+    """The inferred r depends strongly on τ, so every result says which it assumes."""
+    tau = dict(arguments.cosmology).get("tau", PAPER_COSMOLOGY["tau"])
+    print(f"Assumes tau = {tau:g}; see --cosmology.")
+
+
 def build_posterior(
-    dataset: Dataset, options: Mapping[str, Any], names: Iterable[str] = ()
+    dataset: Dataset, options: Mapping[str, Any], values: Mapping[str, float] | None = None
 ) -> Posterior:
-    """The posterior, with those of `names` that are instrument systematics switched on."""
-    known = systematic_parameters(dataset.channels)
-    posterior = Posterior(
-        dataset, systematics=[n for n in names if n in known], progress=True, **options
-    )
+    """The posterior for parameters that are to take `values`, which may include systematics."""
+    values = values or {}
+    systematics = [name for name in systematic_parameters(dataset.channels) if name in values]
+    posterior = Posterior(dataset, systematics=systematics, progress=True, **options)
+    for p in posterior.parameters:
+        if not p.minimum <= values.get(p.name, p.start) <= p.maximum:
+            warn(f"{p.name} is outside its usual range, {p.minimum:g} to {p.maximum:g}.")
     if posterior.options.sky_fraction != 1:
         warn("the sky-fraction scaling is approximate, and for forecasts only.")
     return posterior
 
 
-def add_values(parser: argparse.ArgumentParser, flag: str, text: str) -> None:
+def add_values(parser: argparse._ActionsContainer, flag: str, text: str) -> None:
     """An option that takes NAME=VALUE pairs; `dict` turns the result into a mapping."""
     parser.add_argument(
         flag,
@@ -103,7 +118,7 @@ def add_output(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--force", action="store_true", help="overwrite existing files")
 
 
-def add_window(parser: argparse.ArgumentParser | argparse._ArgumentGroup) -> None:
+def add_window(parser: argparse._ActionsContainer) -> None:
     parser.add_argument("--lmax", type=int, help="band limit (default: 3 nside - 1)")
     parser.add_argument(
         "--fwhm", type=float, metavar="ARCMIN", help="common beam (default: 2.5 pixels)"

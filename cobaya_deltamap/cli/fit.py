@@ -43,6 +43,7 @@ def run(arguments: argparse.Namespace) -> int:
         common.print_table([[name, v, notes.get(name, "")] for name, v in found.params.items()])
         print(f"Chi-squared: {found.chi2:.1f} for {found.degrees_of_freedom} degrees of freedom")
         print(f"Fisher sigma(r) at the fit: {sigma_r(posterior, found.params):.2g}")
+        common.print_cosmology(arguments)
     if found.converged:
         return 0
     common.warn(f"the fit did not converge in {found.iterations} iteration(s). Run `check`.")

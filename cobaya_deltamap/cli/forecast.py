@@ -49,3 +49,4 @@ def run(arguments: argparse.Namespace) -> None:
     )
     print(f"Cleaned noise in the likelihood: {result.cleaned_noise:.2f} µK·arcmin")
     print(f"Fisher sigma(r): {result.sigma_r:.3g}")
+    common.print_cosmology(arguments)

@@ -11,15 +11,8 @@ from ..simulation.presets import PRESETS, channel_list
 from . import common
 
 _NAMES = (
-    "preset",
-    "frequencies",
-    "instrument",
-    "noise",
-    "bandwidths",
-    "nside",
-    "mask",
-    "lmax",
-    "fwhm",
+    *("preset", "frequencies", "instrument", "noise", "bandwidths"),
+    *("common_noise", "nside", "mask", "lmax", "fwhm"),
 )
 
 
@@ -36,7 +29,7 @@ def add_instrument(parser: argparse.ArgumentParser) -> None:
         "--frequencies", nargs="+", type=float, metavar="GHZ", help="your own channels"
     )
     source.add_argument(
-        "--instrument", metavar="FILE", help="YAML file with a dataset's `channels`"
+        "--instrument", metavar="FILE", help="a dataset's YAML file; it needs no maps"
     )
     group.add_argument(
         "--noise", nargs="+", type=float, metavar="X", help="µK·arcmin at each frequency"
@@ -44,6 +37,7 @@ def add_instrument(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--bandwidths", nargs="+", type=float, metavar="GHZ", help="top hat at each frequency"
     )
+    group.add_argument("--common-noise", type=float, metavar="X", help="µK·arcmin (default: 0.2)")
     group.add_argument("--nside", type=int, help="default: 4")
     group.add_argument("--mask", help="HEALPix file, or the sky fraction to keep (default: 0.56)")
     common.add_window(group)
@@ -61,9 +55,24 @@ def instrument_options(arguments: argparse.Namespace) -> dict[str, Any]:
         mask = float(mask)
     except (TypeError, ValueError):
         mask = mask and Path(mask)
-    options = {"nside": arguments.nside, "lmax": arguments.lmax, "fwhm_arcmin": arguments.fwhm}
-    options |= {"mask": mask, "channels": _channels(arguments)}
-    return {name: value for name, value in options.items() if value is not None}
+    given = {"nside": arguments.nside, "lmax": arguments.lmax, "fwhm_arcmin": arguments.fwhm}
+    given |= {
+        "mask": mask,
+        "common_noise": arguments.common_noise,
+        "channels": _channels(arguments),
+    }
+    stated = _read_instrument(Path(arguments.instrument)) if arguments.instrument else {}
+    return stated | {name: value for name, value in given.items() if value is not None}
+
+
+def _read_instrument(path: Path) -> dict[str, Any]:
+    top = Section.open(path, DATASET_KEYS)
+    if top.flag("pixel_window"):
+        raise top.error("simulated maps have no pixel window. Remove `pixel_window`.")
+    readers = {"nside": top.integer, "lmax": top.integer, "mask": top.file}
+    options: dict[str, Any] = {key: read(key) for key, read in readers.items() if key in top}
+    options |= {key: top.number(key) for key in ("fwhm_arcmin", "common_noise") if key in top}
+    return {**options, "channels": top.entries("channels", CHANNEL_KEYS)}
 
 
 def _channels(arguments: argparse.Namespace) -> Any:
@@ -71,9 +80,6 @@ def _channels(arguments: argparse.Namespace) -> Any:
         values = getattr(arguments, name)
         if values and len(values) != len(arguments.frequencies or ()):
             raise InputError(f"--{name} needs one value for each of --frequencies.")
-    if arguments.instrument:
-        top = Section.open(Path(arguments.instrument), DATASET_KEYS)
-        return top.entries("channels", CHANNEL_KEYS)
     if not arguments.frequencies:
         return arguments.preset
     channels = channel_list(arguments.frequencies, arguments.noise)

@@ -7,10 +7,9 @@ The other channels are the templates, and must be just enough for the model: cho
 import argparse
 from dataclasses import asdict
 
+from ..analysis.diagnostics import RARE
 from ..analysis.null_test import null_test
 from . import common
-
-_RARE = 1e-3
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +39,7 @@ def run(arguments: argparse.Namespace) -> int:
             print(f"r({d.first}) - r({d.second}) = {d.value:.3g} {odds}")
     if not all(found.converged for found in result.fits.values()):
         common.warn("a fit did not converge.")
-    elif any(d.p_value is not None and d.p_value < _RARE for d in result.differences):
+    elif any(d.p_value is not None and d.p_value < RARE for d in result.differences):
         common.warn("the channels disagree on r by more than their noise allows.")
     else:
         return 0

@@ -1,7 +1,8 @@
 """Test the first-order expansion by comparing it with the second order.
 
-Chi-squared alone does not show when the expansion fails. The test is most sensitive with
---foreground-prior modulated. Exits with status 3 if the first-order r should not be trusted.
+Chi-squared alone does not show when the expansion fails. The test uses the modulated prior, which
+is far more sensitive than the flat one. Exits with status 3 if the first-order r is not to be
+trusted.
 """
 
 import argparse

@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 
-from ..dataset import REGULARIZING_NOISE
 from ..errors import InputError
 from ..files.dataset_reader import DATASET_FILE
 from ..files.dataset_writer import save_dataset
@@ -26,13 +25,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
     common.add_output(parser)
     parser.add_argument("--seed", type=int, default=0, help="of the CMB and the noise (default: 0)")
     parser.add_argument("--r", type=float, default=0.01, help="default: 0.01")
-    parser.add_argument(
-        "--common-noise",
-        type=float,
-        default=REGULARIZING_NOISE,
-        metavar="X",
-        help="µK·arcmin (default: 0.2)",
-    )
     common.add_values(parser, "--systematics", "instrument errors, such as gain_140GHz=1.001")
     instrument.add_instrument(parser)
     sky = parser.add_argument_group("sky")
@@ -62,7 +54,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     ensemble = parser.add_argument_group("ensemble")
     ensemble.add_argument("--realizations", type=int, metavar="N", help="fit this many")
     ensemble.add_argument("--jobs", type=int, metavar="N", help="processes (default: one per core)")
-    common.add_model(parser)
+    common.add_model(parser, without=("cosmology",))
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -79,7 +71,6 @@ def run(arguments: argparse.Namespace) -> None:
         **instrument.instrument_options(arguments),
         r=arguments.r,
         sky=sky,
-        common_noise=arguments.common_noise,
         systematics=dict(arguments.systematics),
     )
     if arguments.realizations is None:

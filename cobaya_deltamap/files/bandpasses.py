@@ -1,5 +1,6 @@
 """A channel's name and band, from its YAML entry and its bandpass file."""
 
+import logging
 import re
 
 import numpy as np
@@ -10,6 +11,8 @@ from ..errors import InputError, choose
 from ..physics.bands import Band
 from .section import Section
 from .text import read_table
+
+log = logging.getLogger("cobaya_deltamap")
 
 BAND_KEYS = ("name", "frequency", "bandwidth", "bandpass", "bandpass_units", "bandpass_weighting")
 _GHZ = {"GHz": 1.0, "MHz": 1e-3, "Hz": 1e-9, "1/cm": constants.c * 1e-7}
@@ -35,7 +38,11 @@ def read_band(entry: Section) -> Band:
         raise entry.error(f"frequency is in GHz, from 0.1 to 3000, not {frequency:g}.")
     if entry.at_most_one("bandwidth", "bandpass") == "bandpass":
         return _read_bandpass(entry, frequency)
+    if "bandpass_units" in entry or "bandpass_weighting" in entry:
+        raise entry.error("bandpass_units and bandpass_weighting describe a `bandpass` file.")
     width = entry.number("bandwidth", 0.0)
+    if 0 < width < min(1.0, 0.03 * frequency):
+        log.warning("%s: bandwidth %g is read as GHz, not as a fraction.", entry.where, width)
     if width >= 2 * frequency:
         raise entry.error(
             "bandwidth is a full width in GHz, and must be below twice the frequency."

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..physics.windows import Window
 from .bandpasses import BAND_KEYS, read_band, read_name
 from .conventions import CONVENTION_KEYS, FRAME_NAMES, Hints, settle_frames
-from .healpix import MapFile
+from .healpix import MapFile, missing_pixels
 from .noise import read_matrix, read_noise_spectrum
 from .section import Section
 
@@ -27,7 +27,7 @@ SHARED_CHANNEL_KEYS = (
     *CONVENTION_KEYS,
 )
 DATASET_KEYS = (*SHARED_KEYS, "nside", "lmax", "templates", "discarded_modes", "provenance")
-CHANNEL_KEYS = (*SHARED_CHANNEL_KEYS, "noise_shape")
+CHANNEL_KEYS = (*SHARED_CHANNEL_KEYS, "noise_shape", "flipped_map")
 _TEMPLATE_KEYS = (*BAND_KEYS, "map", "component", *CONVENTION_KEYS)
 _LARGEST_TEMPLATE = 128
 
@@ -74,6 +74,7 @@ def load_dataset(path: str | PathLike[str]) -> Dataset:
         common_noise=top.number("common_noise", 0.0),
         templates=tuple(map(_read_template, listed, template_files)),
         discarded_modes=_read_discarded_modes(top, window),
+        flipped_maps=_read_flipped(entries, channels, maps, mask),
         frame=frame,
         provenance=read_provenance(top),
         source=top.where,
@@ -150,13 +151,24 @@ def _common_frame(files: Sequence[MapFile]) -> str | None:
 
 def _read_kept(file: MapFile, channel: Channel, mask: Array) -> Array:
     qu = file.read_qu(channel.band)
-    bad = np.flatnonzero(np.isnan(qu).any(axis=0) & mask)
+    bad = np.flatnonzero(missing_pixels(qu) & mask)
     if bad.size:
         raise InputError(
-            f"{file.path}: {bad.size} bad pixel(s) inside the kept sky (NaN, UNSEEN or absent), "
+            f"{file.path}: {bad.size} bad pixel(s) inside the kept sky (NaN, UNSEEN or zero), "
             f"the first at RING index {bad[0]}. Extend the mask over them."
         )
     return qu
+
+
+def _read_flipped(
+    entries: Sequence[Section], channels: Sequence[Channel], maps: Array, mask: Array
+) -> Array | None:
+    if not all("flipped_map" in entry for entry in entries):
+        return None
+    files = [MapFile.open(entry.file("flipped_map")) for entry in entries]
+    if any(12 * file.nside**2 != maps.shape[-1] for file in files):
+        raise InputError(f"{files[0].path}: mismatched Nside. Remove the `flipped_map` keys.")
+    return np.array([_read_kept(f, c, mask) for f, c in zip(files, channels, strict=True)])
 
 
 def _read_template(entry: Section, file: MapFile) -> Template:

@@ -10,6 +10,7 @@ import numpy as np
 import yaml
 
 from ..dataset import Channel, Dataset, Noise
+from ..physics.cmb import PAPER_COSMOLOGY
 from ..physics.foregrounds import DEFAULT_FOREGROUNDS
 from .dataset_reader import DATASET_FILE
 from .healpix import write_map, write_qu
@@ -19,6 +20,16 @@ from .section import FORMAT
 log = logging.getLogger("cobaya_deltamap")
 
 RUN_FILE = "run.yaml"
+_RUN_TEXT = """\
+# Run with cobaya-run. If you move this folder, update `dataset` and `output`.
+{}
+theory:
+  cobaya_deltamap.FixedCAMB:
+    # Planck 2015, as in the paper. The inferred r goes roughly as 1 / tau^2, so for real data set
+    # your own values here, or sample tau with the theory `camb`.
+    cosmology: {{tau: {tau}, As: {As}}}
+
+{}"""
 _UNIFORM = "{model: power_law, derivatives: false}"
 _SMALLER_MODELS = {  # by the number of channels
     1: "none",
@@ -63,6 +74,10 @@ def save_dataset(
         content["channels"] = [_write_channel(stage, c, shapes) for c in dataset.channels]
         for entry, qu in zip(content["channels"], dataset.maps, strict=True):
             write_qu(stage / entry["map"], qu, dataset.frame)
+        if dataset.flipped_maps is not None:
+            for entry, qu in zip(content["channels"], dataset.flipped_maps, strict=True):
+                entry["flipped_map"] = entry["map"].replace("map", "flipped", 1)
+                write_qu(stage / entry["flipped_map"], qu, dataset.frame)
         for number, template in enumerate(dataset.templates, start=1):
             entry = {"frequency": float(template.frequency), "map": f"template_{number}.fits"}
             write_qu(stage / str(entry["map"]), template.qu, dataset.frame)
@@ -122,11 +137,10 @@ def _run_file(dataset: Dataset, folder: Path) -> str:
     options = {"dataset": str(folder / DATASET_FILE), "foregrounds": foregrounds}
     if any(dataset.window_of(channel) != dataset.window for channel in dataset.channels):
         options["space"] = "harmonic"
-    run = {
-        "likelihood": {"cobaya_deltamap.DeltaMap": options},
-        "theory": {"cobaya_deltamap.FixedCAMB": None},
+    likelihood = {"likelihood": {"cobaya_deltamap.DeltaMap": options}}
+    rest = {
         "sampler": {"mcmc": {"Rminus1_stop": 0.02, "max_tries": 10000}},
         "output": str(folder / "chains" / "run"),
     }
-    note = "# Run with cobaya-run. If you move this folder, update `dataset` and `output`.\n"
-    return note + yaml.safe_dump(run, sort_keys=False)
+    blocks = (yaml.safe_dump(block, sort_keys=False) for block in (likelihood, rest))
+    return _RUN_TEXT.format(*blocks, **PAPER_COSMOLOGY)

@@ -55,7 +55,7 @@ class MapFile:
     nside: int
     nested: bool
     frame: str | None
-    iau: bool
+    convention: str | None
     columns: Mapping[str, str | None]
     pixel_column: str | None
 
@@ -90,7 +90,7 @@ class MapFile:
         frame = hints.settle("frame", header.get("COORDSYS"), where)
         sign = hints.settle("polarization_convention", header.get("POLCCONV"), where)
         nested = ordering == "NESTED"
-        return cls(path, hints, nside, nested, frame, sign == "IAU", columns, pixel_column)
+        return cls(path, hints, nside, nested, frame, sign, columns, pixel_column)
 
     def find(self, pattern: str) -> list[str]:
         """The columns whose name, in capitals and without punctuation, matches `pattern`."""
@@ -140,7 +140,7 @@ class MapFile:
     def read_qu(self, band: Band) -> Array:
         """Q and U in µK_CMB, with the HEALPix sign of U."""
         names = self.stokes_columns()
-        factors = self.factors(names, band) * [1, -1 if self.iau else 1]
+        factors = self.factors(names, band) * [1, -1 if self.convention == "IAU" else 1]
         maps = self.read(names)
         maps *= factors[:, None]
         return maps
@@ -150,6 +150,13 @@ class MapFile:
         names = [next(iter(self.columns)), *self.find(_STOKES.format("[QU]"))]
         first, *others = self.read(names) > 0.5
         return np.all([first, *(other for other in others if other.any())], axis=0)
+
+
+def missing_pixels(qu: Array) -> Array:
+    """Where a map has no data. Exact zeros in Q and U are a map that was saved times its mask."""
+    blank = (qu[0] == 0) & (qu[1] == 0)
+    absent = np.isnan(qu[0]) | np.isnan(qu[1])
+    return absent if (absent | blank).all() else absent | blank
 
 
 def _with_nan(stored: Array, bad_value: Any) -> Array:

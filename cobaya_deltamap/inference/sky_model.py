@@ -129,10 +129,13 @@ class SkyModel:
                 f"{sum(c is component for c, _ in self.flat_terms)} for {component.name}"
                 for component in self.components
             )
+            second = ""
+            if any(len(term) == 2 for _, term in self.flat_terms):
+                second = " The second order needs no extra channels with the modulated prior."
             raise InputError(
                 f"{source}: too few channels. This model needs at least {needed} channels "
                 f"({counts} and 1 for the CMB), and there are {given}. Add channels, or drop "
-                "components or derivatives from `foregrounds`."
+                "components or derivatives from `foregrounds`." + second
             )
         matrix = self.mixing({p.name: p.start for p in self.parameters}).matrix[0]
         columns = np.column_stack([matrix[:, : needed - 1], matrix[:, -1]])

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
+from ..errors import InputError
 
 PAPER_COSMOLOGY = {
     "ombh2": 0.02226,
@@ -18,6 +19,7 @@ PAPER_COSMOLOGY = {
     "As": 2.137e-9,
     "ns": 0.9677,
 }
+FIRAS_TEMPERATURE = 2.7255  # K, which turns CAMB's relative spectra into µK²
 REFERENCE_LMAX = 1000
 LENSING_LMAX = 1500
 """Lensing B modes at ℓ < 10 come from E modes near ℓ = 1000, so a theory code must go this far."""
@@ -50,6 +52,12 @@ def reference_spectra() -> Spectra:
     return Spectra(table[1:3], table[3:5])
 
 
+def polarization(spectra: Mapping[str, Array], lmax: int) -> Spectra:
+    """EE and BB from the result of `run_camb`."""
+    parts = (spectra[key][: lmax + 1, 1:3].T for key in ("lensed_scalar", "tensor"))
+    return Spectra(*(part * (1e6 * FIRAS_TEMPERATURE) ** 2 for part in parts))
+
+
 def run_camb(settings: Mapping[str, Any], lmax: int) -> dict[str, Array]:
     """CAMB's raw, dimensionless spectra for the paper's cosmology, updated with `settings`.
 
@@ -65,6 +73,13 @@ def run_camb(settings: Mapping[str, Any], lmax: int) -> dict[str, Array]:
     }
     defaults = {"nt": 0.0, "lens_potential_accuracy": 4, "lmax": max(lmax, LENSING_LMAX)}
     defaults["Accuracy.AccurateBB"] = True  # as in Cobaya's CAMB when it has tensors
-    params = camb.set_params(**{**cosmology, **defaults, **settings}, r=1.0, WantTensors=True)
-    spectra = camb.get_results(params).get_cmb_power_spectra(lmax=lmax, raw_cl=True)
+    if reserved := {"r", "At", "WantTensors"} & set(settings):
+        raise InputError(f"Remove {', '.join(sorted(reserved))} from the cosmology: r is free.")
+    if settings.get("nt", 0) is None:
+        raise InputError("Spectra that r rescales need a fixed `nt`, not n_t = -r/8.")
+    try:
+        params = camb.set_params(**{**cosmology, **defaults, **settings}, r=1.0, WantTensors=True)
+        spectra = camb.get_results(params).get_cmb_power_spectra(lmax=lmax, raw_cl=True)
+    except Exception as error:  # CAMB has no common base class for its errors
+        raise InputError(f"CAMB cannot compute the cosmology {dict(settings)}: {error}") from error
     return {**spectra, "T_cmb": np.array(params.TCMB)}

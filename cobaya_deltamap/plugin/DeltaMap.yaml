@@ -2,6 +2,8 @@
 
 # A dataset's YAML file, relative to the working directory. null: the built-in simulated sky.
 dataset: null
+# Filled in for you, so that a chain is not resumed on a dataset that has changed.
+dataset_checksum: null
 # Component: model. Models are power_law, curved_power_law, modified_blackbody, or the import path
 # of your own Spectrum. A mapping takes model, derivatives, separate_qu and reference_frequency.
 foregrounds:

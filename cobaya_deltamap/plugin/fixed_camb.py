@@ -8,11 +8,11 @@ from cobaya.log import LoggedError
 from cobaya.theory import Theory
 
 from ..arrays import Array
-from ..physics.cmb import Spectra, run_camb
+from ..errors import InputError
+from ..physics.cmb import FIRAS_TEMPERATURE, PAPER_COSMOLOGY, Spectra, polarization, run_camb
 
 _COLUMNS = {"tt": 0, "ee": 1, "bb": 2, "te": 3, "et": 3}
 _LENSING_COLUMNS = {"pp": 0, "pt": 1, "tp": 1, "pe": 2, "ep": 2}
-_FIRAS_TEMPERATURE = 2.7255
 
 
 class FixedCAMB(Theory):
@@ -25,12 +25,8 @@ class FixedCAMB(Theory):
 
     def initialize(self) -> None:
         self._lmax = 2
-        if reserved := {"r", "At", "WantTensors", "lmax"} & set(self.cosmology or {}):
-            raise LoggedError(
-                self.log, "Remove %s from `cosmology`: r is sampled.", sorted(reserved)
-            )
-        if (self.cosmology or {}).get("nt", 0) is None:
-            raise LoggedError(self.log, "A rescaled spectrum needs a fixed `nt`, not n_t = -r/8.")
+        if "lmax" in (self.cosmology or {}):
+            raise LoggedError(self.log, "Remove lmax from `cosmology`: the likelihoods set it.")
 
     def get_requirements(self) -> dict[str, None]:
         return {"r": None}
@@ -51,26 +47,23 @@ class FixedCAMB(Theory):
 
     def initialize_with_provider(self, provider: Any) -> None:
         super().initialize_with_provider(provider)
-        self.log.info(
-            "Computed the spectra once, up to ell = %d.", len(self._spectra["tensor"]) - 1
-        )
+        lmax = len(self._spectra["tensor"]) - 1
+        shown = {name: PAPER_COSMOLOGY[name] for name in ("tau", "As")} | (self.cosmology or {})
+        self.mpi_info("Computed the spectra once, up to ell = %d, with fixed %s.", lmax, shown)
 
     @cached_property
     def _spectra(self) -> dict[str, Array]:
         try:
             return run_camb(self.cosmology or {}, self._lmax)
-        except Exception as error:  # CAMB has no common base class for its errors
-            raise LoggedError(
-                self.log, "CAMB cannot compute this `cosmology`: %s", error
-            ) from error
+        except InputError as error:
+            raise LoggedError(self.log, "%s", error) from None
 
     def calculate(self, state: dict[str, Any], want_derived: bool = True, **params: float) -> None:
         state["r"] = params["r"]
 
     def unit_spectra(self, lmax: int) -> Spectra:
         """EE and BB in µK², with the tensors at r = 1."""
-        parts = (self._spectra[key][: lmax + 1, 1:3].T for key in ("lensed_scalar", "tensor"))
-        return Spectra(*(part * self._unit("FIRASmuK2") ** 2 for part in parts))
+        return polarization(self._spectra, lmax)
 
     def get_Cl(self, ell_factor: bool = False, units: str = "FIRASmuK2") -> dict[str, Array]:
         """Lensed total spectra, as Cobaya's Boltzmann codes give them."""
@@ -90,7 +83,7 @@ class FixedCAMB(Theory):
 
     def _unit(self, units: str) -> float:
         own = float(self._spectra["T_cmb"])
-        kelvin = {"K2": own, "FIRASK2": _FIRAS_TEMPERATURE}
+        kelvin = {"K2": own, "FIRASK2": FIRAS_TEMPERATURE}
         factors = {
             "1": 1.0,
             **kelvin,

@@ -1,7 +1,7 @@
 """The Cobaya likelihood: a thin adapter over `Posterior`."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from cobaya.typing import empty_dict
 from cobaya.yaml import yaml_dump
 
 from ..errors import InputError
+from ..files.checksum import dataset_checksum
 from ..files.dataset_reader import load_dataset
 from ..inference.options import Options
 from ..inference.posterior import Evaluation, Posterior
@@ -34,6 +35,7 @@ class DeltaMap(Likelihood):
     """
 
     dataset: str | None
+    dataset_checksum: str | None
     param_prefix: str
     theory_lmax: int
     speed: float
@@ -44,9 +46,17 @@ class DeltaMap(Likelihood):
     def get_modified_defaults(
         cls, defaults: dict[str, Any], input_options: Mapping[str, Any] = empty_dict
     ) -> dict[str, Any]:
-        """Add the parameters of the chosen model."""
+        """Add the parameters of the chosen model, and the checksum that guards a resume."""
         params = default_params({**defaults, **input_options})
-        return {**defaults, "params": params | (defaults.get("params") or {})}
+        checksum = None
+        if dataset := input_options.get("dataset", defaults["dataset"]):
+            with suppress(InputError, OSError):  # `initialize` reports it
+                checksum = dataset_checksum(str(dataset))
+        return {
+            **defaults,
+            "dataset_checksum": checksum,
+            "params": params | (defaults.get("params") or {}),
+        }
 
     @classmethod
     def get_defaults(
@@ -87,6 +97,11 @@ class DeltaMap(Likelihood):
                 self.mpi_warning("No dataset given: using the built-in SIMULATED sky (%s).", inputs)
             else:
                 self._data = load_dataset(str(self.dataset))
+                if self.dataset_checksum not in (None, dataset_checksum(str(self.dataset))):
+                    raise InputError(
+                        f"{self.dataset} has changed since this run was set up. Start a new chain, "
+                        "from a file without `dataset_checksum`."
+                    )
         # A code such as CLASS gets only the parameters that nothing else claims, so r is not
         # claimed here. It comes in as a requirement, and a requirement with options claims nothing.
         self.params = {name: info for name, info in self.params.items() if name != "r"}
@@ -144,6 +159,11 @@ class DeltaMap(Likelihood):
         with self._reporting():
             self._link = TheoryLink(self, self.spectra_request, self._data.window.lmax, s_name)
         self.mpi_info("Spectra %s.", self._link.description)
+        if self._link.rescales_r:
+            self.mpi_warning(
+                "CAMB's r is fixed in extra_args. Never add a likelihood to this chain by "
+                "post-processing: it would see that value, and nothing can detect it then."
+            )
         for name, inputs in model.parameterization.sampled_input_dependence().items():
             dependents = model.sampled_dependence[name]
             if "r" in (name, *inputs) and self not in dependents:

@@ -29,6 +29,8 @@ def default_params(options: Mapping[str, Any]) -> dict[str, Any]:
     if not isinstance(prefix, str) or not re.fullmatch(r"([A-Za-z]\w*)?", prefix):
         raise InputError(f"param_prefix must be a word that starts with a letter, not {prefix!r}.")
     tag = r"\,(\mathrm{" + prefix.strip("_").replace("_", r"\_") + "})" if prefix else ""
+    if not options["foregrounds"]:  # Cobaya stores an empty mapping as null
+        raise InputError("`foregrounds` is empty. Write `none`, or leave it out for the default.")
     components = parse_foregrounds(options["foregrounds"])
     foregrounds = foreground_parameters(components, options["foreground_prior"] == "modulated")
     return {

@@ -38,7 +38,7 @@ def check_masked(source: SurveyChannel, holes: Array, masked: Array | None) -> N
     exposed = holes if masked is None else holes & (coverage(masked, nside, "G", source.frame) == 1)
     if exposed.any():
         raise InputError(
-            f"{source.file.path}: there are missing pixels (NaN, UNSEEN, absent or never hit) "
+            f"{source.file.path}: there are missing pixels (NaN, UNSEEN, zero, or never hit) "
             "inside the kept sky. Give a `mask` that covers them, or fill them in first."
         )
 

@@ -26,7 +26,10 @@ def read_noise_power(source: SurveyChannel, nside: int) -> tuple[Array, Array] |
     """
     if source.hits:
         file = source.hits
-        hits = file.read((file.find(r"N?HITS?|NOBS") or list(file.columns))[:1])[0]
+        names = file.find(r"N?HITS?(COUNTS?|MAP)?|NOBS") or list(file.columns)
+        if len(names) > 1:
+            raise InputError(f"{file.path}: expected a single column, or one named HITS or N_OBS.")
+        hits = file.read(names)[0]
         observed = hits > 0
         if not observed.any():
             raise InputError(f"{file.path}: no pixel has been hit. Is this a hit map?")
@@ -56,7 +59,7 @@ def _read_variance(source: SurveyChannel) -> Array:
         file.read(names) * (area * file.factors(names, source.channel.band, squared=True))[:, None]
     )
     if len(power) == 3:
-        power[2] *= -1 if file.iau or source.file.iau else 1
+        power[2] *= -1 if (file.convention or source.file.convention) == "IAU" else 1
     if (power[:2] < 0).any() or (len(power) == 3 and (power[2] ** 2 > power[0] * power[1]).any()):
         raise InputError(
             f"{file.path}: these are not variances: some are negative, or QU² > QQ·UU."

@@ -13,6 +13,7 @@ from ..dataset import Dataset, Noise, Template, check_window, template_window
 from ..errors import InputError
 from ..files.dataset_reader import DATASET_FILE
 from ..files.dataset_writer import RUN_FILE, save_dataset
+from ..files.healpix import missing_pixels
 from ..files.output import refuse_overwrite
 from ..physics.harmonics import rotate_to_galactic, synthesize
 from ..physics.masks import coverage, degrade_mask
@@ -32,9 +33,13 @@ _STREAM = 0x70726570  # keeps the added noise independent of a user's simulation
 
 @dataclass(frozen=True, eq=False)
 class _Reduced:
-    """All that is kept of an input map: its Galactic modes, its noise power and its holes."""
+    """All that is kept of an input map: its noise power, its holes and its Galactic modes.
+
+    `flipped` are the modes for the other sign of U.
+    """
 
     modes: Array
+    flipped: Array
     power: Array | None
     holes: Array
 
@@ -95,13 +100,13 @@ def prepare(
         propagator.propagate(source, transfer, kept.power)
         for source, transfer, kept in progress_bar("Noise", progress and anisotropic > 0, steps)
     ]
-    maps = np.array(
-        [resampler.map_of(k.modes, window.transfer() / s.transfer) for s, _, k in steps]
-    )
+    added = _regularizing_noise(window, noises, inputs.common_noise, seed)
+    weights = [window.transfer() / source.transfer for source in sources]
     dataset = Dataset(
         window=window,
         channels=tuple(replace(s.channel, noise=n) for s, n in zip(sources, noises, strict=True)),
-        maps=maps + _regularizing_noise(window, noises, inputs.common_noise, seed),
+        maps=added + list(map(resampler.map_of, (kept.modes for kept in reduced), weights)),
+        flipped_maps=added + list(map(resampler.map_of, (k.flipped for k in reduced), weights)),
         mask=mask,
         common_noise=inputs.common_noise,
         templates=_templates(sources, reduced, nside),
@@ -166,13 +171,16 @@ def _reduce(source: SurveyChannel, resampler: Resampler, holes: Array | None) ->
     working = min(source.file.nside, resampler.working_nside)
     power, unobserved = read_noise_power(source, working) or (None, False)
     qu = source.file.read_qu(source.channel.band)
-    absent = np.isnan(qu[0]) | np.isnan(qu[1]) | unobserved
+    absent = missing_pixels(qu) | unobserved
     if holes is not None:
         absent |= missing.widen(holes, source.file.nside)
     qu[:, absent] = 0.0
     lmax = source.analysis_lmax(resampler.window)
     modes = resampler.modes_of(qu, lmax, has_holes=holes is not None)
-    return _Reduced(rotate_to_galactic(modes, source.frame), power, missing.widen(absent, working))
+    qu[1] *= -1
+    flipped = resampler.modes_of(qu, resampler.window.lmax, has_holes=holes is not None)
+    modes, flipped = (rotate_to_galactic(each, source.frame) for each in (modes, flipped))
+    return _Reduced(modes, flipped, power, missing.widen(absent, working))
 
 
 def _templates(

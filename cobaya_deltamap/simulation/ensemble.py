@@ -77,6 +77,8 @@ def run_ensemble(
     """
     if count < 1 or (jobs is not None and jobs < 1):
         raise InputError("An ensemble needs at least one realization and one job.")
+    if simulation.spectra:
+        options.setdefault("spectra", simulation.spectra)
     task, world = _Task(simulation, seed, analysis, options), _mpi_world()
     leads = world is None or world.rank == 0
     store = Path(output) if output and leads else None

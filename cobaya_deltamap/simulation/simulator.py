@@ -79,6 +79,7 @@ class Simulation:
         )
 
         self._lmax = max(self._window.lmax, template_window(nside).lmax)
+        self.spectra = spectra
         total = (spectra or reference_spectra()).total(r, s)
         if self._lmax >= total.shape[1]:
             raise InputError(f"The spectra must reach ℓ = {self._lmax} (at most {REFERENCE_LMAX}).")

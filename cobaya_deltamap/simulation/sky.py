@@ -39,15 +39,15 @@ class Sky:
     """The foregrounds of a simulation.
 
     `templates` is a FITS file; without one, synthetic maps are drawn from `seed`. `curvature` is
-    C_s of the curved synchrotron. `truncated` keeps only the first order in δp. `decorrelation`
-    is the rms in K of independent dust temperature offsets in Q and U. `ame` is the polarization
-    fraction of the anomalous microwave emission. `scatter` multiplies every δβ and δ ln T.
+    C_s of the curved synchrotron, by default −0.05. `truncated` keeps only the first order in δp.
+    `decorrelation` is the rms in K of independent dust temperature offsets in Q and U. `ame` is the
+    polarization fraction of the anomalous microwave emission. `scatter` multiplies δβ and δ ln T.
     """
 
     templates: str | PathLike[str] | None = None
     synchrotron: str = "power_law"
     dust: str = "modified_blackbody"
-    curvature: float = -0.05
+    curvature: float | None = None
     truncated: bool = False
     decorrelation: float = 0.0
     ame: float = 0.0
@@ -59,6 +59,8 @@ class Sky:
         choose("dust model", self.dust, DUST_MODELS)
         if not all(v >= 0 for v in (self.decorrelation, self.ame, self.scatter, self.seed)):
             raise InputError("The sky's decorrelation, ame, scatter and seed cannot be negative.")
+        if self.curvature is not None and self.synchrotron != "curved_power_law":
+            raise InputError("A curvature needs the synchrotron model curved_power_law.")
         if self.ame > 1:
             raise InputError("ame is a polarization fraction: write 0.01 for 1%.")
         if self.decorrelation and self.dust in ("power_law", "none"):
@@ -116,7 +118,8 @@ class Galaxy:
         indices = {"beta_s": self._spread(maps.beta_s)}
         law: Spectrum = PowerLaw()
         if self._sky.synchrotron == "curved_power_law":
-            law, indices["C_s"] = CurvedPowerLaw(), np.full_like(maps.beta_s, self._sky.curvature)
+            curvature = -0.05 if self._sky.curvature is None else self._sky.curvature
+            law, indices["C_s"] = CurvedPowerLaw(), np.full_like(maps.beta_s, curvature)
         self.indices |= indices
         self._add(maps.synchrotron, source.SYNCHROTRON_FREQUENCY, law, list(indices.values()))
 
