@@ -204,6 +204,7 @@ def test_fixed_camb_gives_every_likelihood_the_sampled_r():
         ({"r": 1, "nt": 0}, "r has no effect"),
         (RESCALED | {"r": 0}, "r has no effect"),
         ({"lens_potential_accuracy": 0}, "13% low"),
+        ({"AccuracyBoost": 0.5}, "loses lensing"),
     ],
 )
 def test_unsafe_camb_settings_are_refused(options, message):

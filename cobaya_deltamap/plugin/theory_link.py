@@ -112,6 +112,8 @@ def _require_accurate_lensing(theory: Any) -> None:
     default = inspect.signature(theory.camb.CAMBparams.set_for_lmax).parameters[option].default
     if theory.extra_args.get(option) == 0:
         raise InputError(f"CAMB's `{option}: 0` makes the lensing B modes 13% low. Set it to 1.")
+    if theory.extra_args.get("AccuracyBoost", 1) < 1:
+        raise InputError("CAMB's AccuracyBoost below 1 loses lensing B modes: 45% of them at 0.5.")
     if option not in theory.extra_args and default == 0:
         theory.extra_args[option] = 1
 
