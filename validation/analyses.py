@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from cobaya_deltamap import Posterior, check_expansion, fit, null_test
+from cobaya_deltamap import Posterior, fit, null_test
 from cobaya_deltamap.analysis.fisher import sigma_r
 
 from .intervals import marginal_r
@@ -43,13 +43,6 @@ class Estimate:
             row |= {"mean": found.mean, "std": found.std, "samples": found.effective_samples}
             row |= {"below": found.below(true_r), "level": found.level(true_r)}
         return row
-
-
-def both_orders(posterior: Posterior) -> Row:
-    """`Estimate` at second order, with the inputs of the robustness check under `check`."""
-    check = check_expansion(posterior.dataset, foreground_prior="modulated")
-    row = Estimate().describe(posterior, check.fits[1].summary())
-    return row | {"check": [check.shift, *check.sigmas, check.gain]}
 
 
 def difference_in_r(posterior: Posterior) -> Row:

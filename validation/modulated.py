@@ -1,18 +1,20 @@
 """The modulated prior: its gain, its calibration, and where it breaks."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from cobaya_deltamap import Posterior, fit, forecast
-from cobaya_deltamap.analysis.robustness import expansion_fails
+from cobaya_deltamap.analysis.robustness import compare_orders, expansion_fails
 
-from .analyses import Estimate, Row, both_orders
+from .analyses import Estimate, Row
 from .calibration import flat_posterior
 from .report import CALIBRATION_HEADER, bias, calibration, histograms, spread, table
 from .study import Results, Study, pysm
+from .warm_start import Pilot
 
 COUNT = 200
 MODULATED: dict[str, Any] = {"foreground_prior": "modulated"}
@@ -26,21 +28,49 @@ SKIES: dict[str, tuple[str, dict[str, Any]]] = {
 _SECOND_ORDER = {"pysm": 50, "two": 50, "x3": 200, "x6": 20}  # fits, which take seconds each
 
 
+@cache
+def _pilot(sky: str, r: float, order: int) -> Pilot:
+    dataset = pysm("litebird", r, SKIES[sky][1]).realize()
+    return Pilot.of(Posterior(dataset, expansion_order=order, **MODULATED))
+
+
 @dataclass(frozen=True)
-class PureTemplates:
-    """`Estimate` with templates that hold neither CMB nor noise, which no real survey has."""
+class FirstOrder:
+    """`Estimate` on one of `SKIES`. No real survey has `pure_templates`, without CMB or noise."""
+
+    sky: str
+    r: float
+    samples: int = 0
+    pure_templates: bool = False
 
     def __call__(self, posterior: Posterior) -> Row:
-        dataset = posterior.dataset
-        ends = [{"frequency": template.frequency, "noise": 0} for template in dataset.templates]
-        pure = pysm(ends, 0.0, s=0.0).realize().templates
-        return Estimate()(posterior.with_maps(replace(dataset, templates=pure)))
+        if self.pure_templates:
+            dataset = posterior.dataset
+            ends = [{"frequency": each.frequency, "noise": 0} for each in dataset.templates]
+            pure = pysm(ends, 0.0, SKIES[self.sky][1], s=0.0).realize().templates
+            posterior = posterior.with_maps(replace(dataset, templates=pure))
+        found = _pilot(self.sky, self.r, 1).fit(posterior)
+        return Estimate(samples=self.samples).describe(posterior, found.summary())
+
+
+@dataclass(frozen=True)
+class SecondOrder:
+    """`Estimate` for r = 0.001, with the inputs of the robustness check under `check`."""
+
+    sky: str
+
+    def __call__(self, posterior: Posterior) -> Row:
+        posteriors = Posterior(posterior.dataset, **MODULATED), posterior
+        first, second = (_pilot(self.sky, 0.001, k).fit(p) for k, p in enumerate(posteriors, 1))
+        check = compare_orders(posteriors, (first, second))
+        row = Estimate().describe(posterior, second.summary())
+        return row | {"check": [check.shift, *check.sigmas, check.gain]}
 
 
 def _first_order(study: Study, sky: str, r: float) -> Results:
     simulation = pysm("litebird", r, SKIES[sky][1])
     # Where r is off by many σ, intervals say nothing that the bias does not.
-    analysis = Estimate(samples=0 if sky in ("x3", "x6") else 32)
+    analysis = FirstOrder(sky, r, samples=0 if sky in ("x3", "x6") else 32)
     count = 3 * COUNT if (sky, r) == ("pysm", 0.001) else COUNT  # the headline case
     return study.run(f"modulated_{sky}_r{r:g}", simulation, count, analysis, **MODULATED)
 
@@ -55,7 +85,7 @@ def _second_order(study: Study, sky: str) -> Results:
     count = _SECOND_ORDER[sky]
     simulation = pysm("litebird", 0.001, SKIES[sky][1])
     return study.run(
-        f"second_{sky}", simulation, count, both_orders, expansion_order=2, **MODULATED
+        f"second_{sky}", simulation, count, SecondOrder(sky), expansion_order=2, **MODULATED
     )
 
 
@@ -98,7 +128,13 @@ def first_order(study: Study) -> dict[str, str]:
 
 def templates(study: Study) -> dict[str, str]:
     own = _first_order(study, "pysm", 0.001)["r_free"]
-    pure = study.run("pure_templates", pysm("litebird", 0.001), 100, PureTemplates(), **MODULATED)
+    pure = study.run(
+        "pure_templates",
+        pysm("litebird", 0.001),
+        100,
+        FirstOrder("pysm", 0.001, pure_templates=True),
+        **MODULATED,
+    )
     return {"template_shift": spread(own[: pure["r"].size] - pure["r_free"], 1 / own.std(), 3)}
 
 

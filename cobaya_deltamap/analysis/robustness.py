@@ -1,5 +1,6 @@
 """Does the first-order expansion hold? Compare it with the second order on the same data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -65,8 +66,12 @@ def check_expansion(dataset: Dataset, **options: Any) -> ExpansionCheck:
     """Fit at both orders. `options` go to `Posterior`; the prior defaults to the modulated one."""
     options = {"foreground_prior": "modulated", **options}
     posteriors = [Posterior(dataset, **{**options, "expansion_order": order}) for order in (1, 2)]
-    first = fit(posteriors[0], estimator="joint")
-    fits = first, fit(posteriors[1], estimator="joint")
+    first, second = (fit(posterior, estimator="joint") for posterior in posteriors)
+    return compare_orders(posteriors, (first, second))
+
+
+def compare_orders(posteriors: Sequence[Posterior], fits: tuple[Fit, Fit]) -> ExpansionCheck:
+    """The check for the posteriors at first and second order, given their maxima."""
     pairs = list(zip(posteriors, (found.params for found in fits), strict=True))
     low, high = (sigma_r(posterior, params) for posterior, params in pairs)
     before, after = (p.evaluate(params).log_likelihood for p, params in pairs)
