@@ -85,7 +85,7 @@ def systematics(study: Study) -> dict[str, str]:
         ignored = study.run(f"{name}_ignored", simulation, 200, Estimate())
         fitted = study.run(f"{name}_fitted", simulation, 200, Estimate(), systematics=[name])
         cells = [text for x in (ignored, fitted) for text in (spread(x["r_free"]), bias(x, 0.001))]
-        rows.append([f"`{name}` = {value}", *cells, spread(fitted[name], 1, 4)])
+        rows.append([f"`{name}` = {value}", *cells, spread(fitted[name], 1, 5)])
     header = ("Error", "Ignored: 10³ r", "Bias / σ", "Free: 10³ r", "Bias / σ", "Fitted value")
     return {"systematics": table(header, rows)}
 

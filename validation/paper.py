@@ -1,6 +1,6 @@
 """The paper's results beside ours. Its figures are from Ichiki et al., arXiv:1811.03886."""
 
-from itertools import product
+from itertools import combinations, product
 from typing import Any
 
 import numpy as np
@@ -75,12 +75,12 @@ def truncated_sky(study: Study) -> dict[str, str]:
         "The same with T_d = 1000 K": study.run("truncated_hot", six, COUNT, hot),
     }
     figure = Figure(figsize=(12.6, 3.2), layout="constrained")
-    pairs = (("r", "beta_s"), ("r", "beta_d"), ("beta_s", "beta_d"))
-    for axes, (x, y) in zip(figure.subplots(1, 3), pairs, strict=True):
-        for colour, (label, results) in enumerate(runs.items()):
-            axes.plot(results[x], results[y], ".", ms=2, color=f"C{colour}", label=label)
-        axes.set(xlabel=x, ylabel=y)
-    figure.axes[1].legend(markerscale=4, frameon=False)
+    labels = {"r": r"$10^3\,r$", "beta_s": r"$\beta_s$", "beta_d": r"$\beta_d$"}
+    for axes, (x, y) in zip(figure.subplots(1, 3), combinations(labels, 2), strict=True):
+        for label, results in runs.items():
+            axes.plot(results[x] * (1e3 if x == "r" else 1), results[y], ".", ms=2, label=label)
+        axes.set(xlabel=labels[x], ylabel=labels[y])
+    figure.legend(list(runs), loc="outside upper center", ncols=3, markerscale=4, frameon=False)
     rows = [
         [label, spread(x["r"]), spread(x["beta_s"], 1, 3), spread(x["beta_d"], 1, 3)]
         for label, x in runs.items()
@@ -178,7 +178,7 @@ def biases(study: Study) -> dict[str, str]:
 def masks(study: Study) -> dict[str, str]:
     """The narrower cut keeps the pixels that P06 covers least; the wider one is a latitude cut."""
     kept = coverage(MapFile.open(p06(8)).read_mask(), 4)
-    narrow = kept + 1e-3 * coverage(kept > 0.5, 4) >= np.quantile(kept, 0.31)
+    narrow = kept >= np.quantile(kept, 0.31)
     choices = {
         "full sky": (1.0, "1.00", 0.34, "< 0.72"),
         "aggressive": (narrow, "0.69", 0.17, "< 0.48"),

@@ -31,6 +31,8 @@ def limit(values: Array) -> str:
 def bias(results: Results, true_r: float) -> str:
     """The mean error of the unbounded estimate in units of its scatter, with its own error."""
     values = results["r_free"]
+    if values.min() == 1:
+        return "r is at its limit"
     return f"{(values.mean() - true_r) / values.std(ddof=1):+.2f} ± {values.size**-0.5:.2f}"
 
 
@@ -53,9 +55,10 @@ def histograms(path: Path, panels: Mapping[str, tuple[float, Mapping[str, Array]
         ends = np.quantile(np.concatenate(list(samples.values())), [0.002, 0.998])
         for label, values in samples.items():
             bins = 1e3 * np.linspace(ends[0], ends[1], 36)
-            axes.hist(1e3 * values, bins.tolist(), histtype="step", linewidth=1.5, label=label)
+            shares = np.full(values.size, 1 / values.size)
+            axes.hist(1e3 * values, bins.tolist(), weights=shares, histtype="step", label=label)
         axes.axvline(1e3 * true_r, color="k", linestyle=":")
-        axes.set(title=title, xlabel="$10^3\\,r$", ylabel="realizations")
+        axes.set(title=title, xlabel="$10^3\\,r$", ylabel="fraction")
         axes.margins(y=0.3)
         axes.legend(fontsize="small", frameon=False, loc="upper right")
     return save(figure, path)

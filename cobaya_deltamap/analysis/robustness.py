@@ -16,7 +16,7 @@ LARGEST_SHIFT = 1.0
 LARGEST_GAIN = 10.0
 """In −2 ln L. Both orders have the same parameters, so this is the log of a likelihood ratio."""
 BEYOND_SECOND_ORDER = 300.0
-"""A gain of twice the largest at which docs/validation.md shows the second order to hold."""
+"""About twice the largest gain on the skies where the second order is known to hold."""
 
 
 @dataclass(frozen=True)

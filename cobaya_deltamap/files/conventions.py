@@ -78,7 +78,9 @@ class Hints:
         if not (quiet or units[0].kind or "units" in self.values):
             log.warning(
                 "%s: reading %r as thermodynamic. Confirm with a _CMB or _RJ unit in `%sunits`.",
-                *(where, texts[0], self.prefix),
+                where,
+                texts[0],
+                self.prefix,
             )
         return next((unit for unit in units if unit.kind), units[0])
 

@@ -132,7 +132,8 @@ def _run_file(dataset: Dataset, folder: Path) -> str:
         log.warning(
             "The default foreground model needs 6 channels, so %s has a smaller one. Check that it "
             "suits, and give the other commands --foregrounds '%s'",
-            *(RUN_FILE, smaller),
+            RUN_FILE,
+            smaller,
         )
     options = {"dataset": str(folder / DATASET_FILE), "foregrounds": foregrounds}
     if any(dataset.window_of(channel) != dataset.window for channel in dataset.channels):

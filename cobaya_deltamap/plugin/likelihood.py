@@ -135,12 +135,10 @@ class DeltaMap(Likelihood):
         options = posterior.options
         self.mpi_info(
             "%d channels at Nside %d, %.1f%% of the sky; %s.",
-            *(
-                len(data.channels),
-                data.window.nside,
-                100 * data.sky_fraction,
-                posterior.description,
-            ),
+            len(data.channels),
+            data.window.nside,
+            100 * data.sky_fraction,
+            posterior.description,
         )
         self.mpi_info(
             "%s has %d degrees of freedom.", self._prefix + CHI2, posterior.degrees_of_freedom

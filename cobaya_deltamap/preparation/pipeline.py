@@ -87,7 +87,8 @@ def prepare(
         discarded = missing.discarded_modes(resampler, sources, holes, mask)
         log.warning(
             "Missing pixels reach %d of the %d modes of the kept sky, which are discarded.",
-            *(len(discarded), 2 * mask.sum()),
+            len(discarded),
+            2 * mask.sum(),
         )
         reduced = [
             _reduce(source, resampler, holes)
