@@ -109,7 +109,8 @@ def _line_search(
     length = min(1.0, _LONGEST_STEP / np.abs(step).max(), room.min() * (1 + 1e-9))
     if length < 1e-6:  # all but on the bound: step onto it
         trial = np.clip(x + length * step, low, high)
-        return trial, function(trial)
+        new = function(trial)
+        return (trial, new) if np.isfinite(new) else None
     for _ in range(12):
         trial = np.clip(x + length * step, low, high)
         new = function(trial)
