@@ -61,7 +61,8 @@ def find_slip(posterior: Posterior, found: Fit) -> str | None:
         mended = slip.mend(posterior)
         refit = fit(mended)
         if slip.rescales:  # this changes the volume, so the likelihoods cannot be compared
-            levels = over_noise(mended, mended.space.project(mended.dataset)[0])[slip.rows]
+            maps = mended.aligned_maps(mended.mixing(refit.params))
+            levels = over_noise(mended, maps)[slip.rows]
             gained = _misfit(posterior) - _misfit(mended) > np.log(_FACTOR_IN_CHI2)
             better = gained and not np.any(levels < _FAINTEST)
         else:

@@ -52,7 +52,10 @@ def load_dataset(path: str | PathLike[str]) -> Dataset:
 
     files = [MapFile.open(entry.file("map"), Hints.of(top, entry)) for entry in entries]
     mask_files = [open_mask(top)] if "mask" in top else []
-    for file in files + mask_files:
+    flipped = []
+    if all("flipped_map" in entry for entry in entries):
+        flipped = [MapFile.open(entry.file("flipped_map")) for entry in entries]
+    for file in files + mask_files + flipped:
         if file.nside != window.nside:
             raise InputError(
                 f"{file.path}: mismatched Nside: it has {file.nside}, but {top.where} has nside "
@@ -63,18 +66,15 @@ def load_dataset(path: str | PathLike[str]) -> Dataset:
     frame = _common_frame(files + mask_files + template_files)
 
     mask = mask_files[0].read_mask() if mask_files else np.ones(window.npix, bool)
-    maps = np.empty((len(files), 2, window.npix))
-    for target, file, channel in zip(maps, files, channels, strict=True):
-        target[:] = _read_kept(file, channel, mask)
     return Dataset(
         window=window,
         channels=channels,
-        maps=maps,
+        maps=_read_maps(files, channels, mask),
         mask=mask,
         common_noise=top.number("common_noise", 0.0),
         templates=tuple(map(_read_template, listed, template_files)),
         discarded_modes=_read_discarded_modes(top, window),
-        flipped_maps=_read_flipped(entries, channels, maps, mask),
+        flipped_maps=_read_maps(flipped, channels, mask) if flipped else None,
         frame=frame,
         provenance=read_provenance(top),
         source=top.where,
@@ -149,6 +149,13 @@ def _common_frame(files: Sequence[MapFile]) -> str | None:
     return frame if any(file.frame for file in files) else None
 
 
+def _read_maps(files: Sequence[MapFile], channels: Sequence[Channel], mask: Array) -> Array:
+    maps = np.empty((len(files), 2, mask.size))
+    for target, file, channel in zip(maps, files, channels, strict=True):
+        target[:] = _read_kept(file, channel, mask)
+    return maps
+
+
 def _read_kept(file: MapFile, channel: Channel, mask: Array) -> Array:
     qu = file.read_qu(channel.band)
     bad = np.flatnonzero(missing_pixels(qu) & mask)
@@ -158,17 +165,6 @@ def _read_kept(file: MapFile, channel: Channel, mask: Array) -> Array:
             f"the first at RING index {bad[0]}. Extend the mask over them."
         )
     return qu
-
-
-def _read_flipped(
-    entries: Sequence[Section], channels: Sequence[Channel], maps: Array, mask: Array
-) -> Array | None:
-    if not all("flipped_map" in entry for entry in entries):
-        return None
-    files = [MapFile.open(entry.file("flipped_map")) for entry in entries]
-    if any(12 * file.nside**2 != maps.shape[-1] for file in files):
-        raise InputError(f"{files[0].path}: mismatched Nside. Remove the `flipped_map` keys.")
-    return np.array([_read_kept(f, c, mask) for f, c in zip(files, channels, strict=True)])
 
 
 def _read_template(entry: Section, file: MapFile) -> Template:

@@ -52,8 +52,8 @@ class TheoryLink:
         takes_r = any(
             "r" in {*c.input_params, *requirement_names(c)} for c in model.theory.values()
         )
-        self._sampled_r = "r" in model.parameterization.input_params()
-        if self._template_r is None and self._sampled_r and not takes_r and constants.get("r") != 0:
+        has_r = "r" in model.parameterization.input_params()
+        if self._template_r is None and has_r and not takes_r and constants.get("r") != 0:
             raise InputError(
                 f"r has no effect on the spectra: {theory} does not take it as a parameter. "
                 f"Give r to the theory code or, for a fixed cosmology, {_USE_FIXED_CAMB}."
