@@ -93,7 +93,14 @@ class Section:
 
     def file(self, key: str) -> Path:
         """An existing file."""
-        path = native_path(Path(self.text(key))).expanduser()
+        return self._file(key, self.text(key))
+
+    def files(self, key: str) -> list[Path]:
+        """A list of existing files."""
+        return [self._file(key, name) for name in self.texts(key)]
+
+    def _file(self, key: str, name: str) -> Path:
+        path = native_path(Path(name)).expanduser()
         return require_file(self.folder / path, f"{self.where}: {key}")
 
     def texts(self, key: str) -> tuple[str, ...]:

@@ -18,7 +18,6 @@ from ..files.dataset_reader import SHARED_CHANNEL_KEYS, SHARED_KEYS, open_mask
 from ..files.healpix import MapFile, missing_pixels
 from ..files.ordering import seems_misordered
 from ..files.section import Section
-from ..files.text import require_file
 from .assumptions import describe_channel, tabulate
 from .observation import DETAIL_KEYS, NOISE_KEYS, Observation, check_noise_maps, read_observation
 
@@ -184,15 +183,13 @@ def _same_map(first: MapFile, second: MapFile) -> bool:
 
 
 def _open_splits(top: Section, entry: Section) -> tuple[MapFile, ...]:
-    paths = [entry.folder / Path(name).expanduser() for name in entry.texts("splits")]
+    paths = entry.files("splits")
     if len({path.resolve() for path in paths}) < max(len(paths), 2):
         raise entry.error("splits must list two or more different maps, as in [a.fits, b.fits].")
     if "map" in entry:
         log.info("%s: the mean of the splits is used in place of `map`.", entry.where)
     hints = Hints.of(top, entry)
-    files = tuple(
-        MapFile.open(require_file(path, f"{entry.where}: splits"), hints) for path in paths
-    )
+    files = tuple(MapFile.open(path, hints) for path in paths)
     if len({(file.nside, file.frame) for file in files}) > 1:
         raise entry.error("the splits need one Nside and one frame.")
     return files
