@@ -65,6 +65,15 @@ def test_slips_in_a_survey(survey, tmp_path, capsys, options, rows, spoil, warni
     assert warning in errors if warning else "warning" not in errors
 
 
+def test_the_search_for_slips_keeps_the_free_systematics(tmp_path, capsys):
+    dataset = Simulation("litebird", systematics={"gain_337GHz": 1.05}).realize(1)
+    channels = list(dataset.channels)
+    channels[3] = replace(channels[3], noise=replace(channels[3].noise, level=16870.0))
+    path = save_dataset(replace(dataset, channels=tuple(channels)), tmp_path)
+    main(["check", str(path), "--free", "gain_337GHz"])
+    assert "Channel 68GHz seems to have a noise covariance" in capsys.readouterr().err
+
+
 def test_a_wrong_ordering_in_a_dataset(tmp_path, capsys):
     dataset = Simulation(mask=1.0).realize(1)
     maps = dataset.maps.copy()

@@ -1,7 +1,7 @@
 """Goodness of fit, and what a poor fit may mean."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import stats
@@ -122,8 +122,7 @@ def _find_slip(
     if advice := inspect_inputs():
         return "\n".join(advice)
     if len(posterior.parts) > 1:
-        options = vars(replace(posterior.options, parts="exact"))
-        posterior = Posterior(posterior.dataset, spectra=posterior.spectra, **options)
+        posterior = posterior.rebuilt(posterior.dataset, parts="exact")
         found = fit(posterior)
     return find_slip(posterior, found, added)
 

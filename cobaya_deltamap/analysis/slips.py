@@ -51,8 +51,7 @@ class _Slip:
                 else c
                 for i, c in enumerate(dataset.channels)
             )
-            mended = replace(dataset, channels=channels)
-            return Posterior(mended, spectra=posterior.spectra, **vars(posterior.options))
+            return posterior.rebuilt(replace(dataset, channels=channels))
         maps = dataset.maps.copy()
         maps[self.rows] = self.maps[self.rows]
         dataset = replace(dataset, maps=maps)

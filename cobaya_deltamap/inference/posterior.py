@@ -43,6 +43,7 @@ class Posterior:
         self.options = Options.for_parts(dataset.parts, options)
         self.spectra = spectra or reference_spectra()
         self.model = SkyModel(dataset, self.options, [n for n in systematics if n != LENSING.name])
+        self._systematics = tuple(systematics)
         lensing = [LENSING] * (LENSING.name in systematics)
         self.parameters = (TENSOR_RATIO, SCALAR_AMPLITUDE, *lensing, *self.model.parameters)
         self._names = {parameter.name for parameter in self.parameters}
@@ -59,6 +60,11 @@ class Posterior:
         other.dataset = dataset
         other.parts = tuple(part.with_maps(dataset) for part in self.parts)
         return other
+
+    def rebuilt(self, dataset: Dataset, **changes: Any) -> "Posterior":
+        """A new set-up with the same spectra, free parameters and options, but for `changes`."""
+        options = vars(self.options) | changes
+        return Posterior(dataset, spectra=self.spectra, systematics=self._systematics, **options)
 
     @property
     def start(self) -> dict[str, float]:
