@@ -31,13 +31,14 @@ def add_instrument(parser: argparse.ArgumentParser) -> None:
         const=True,
         help="raw maps with their own beams, instead of the paper's smoothed maps",
     )
+    raw = ", ".join(name for name in SURVEY_PRESETS if name not in PRESETS)
     source = group.add_mutually_exclusive_group()
     source.add_argument(
         "--preset",
         choices=SURVEY_PRESETS,
         metavar="NAME",
         help="quickstart (default), litebird, case_a, case_b, or noise_1 to noise_11. With "
-        "--survey also litebird_22 and so_sat, and the default is litebird",
+        f"--survey the default is litebird, and there are also {raw}",
     )
     source.add_argument(
         "--frequencies", nargs="+", type=float, metavar="GHZ", help="your own channels"
