@@ -10,6 +10,7 @@ from typing import Any
 import yaml
 
 from ..analysis.reionization import free_tau
+from ..columns import aligned
 from ..dataset import Dataset
 from ..files.datasets import load_dataset
 from ..inference.options import CHOICES, Options
@@ -185,19 +186,7 @@ def _assignment(text: str) -> tuple[str, float]:
 
 
 def print_table(rows: Sequence[Sequence[object]]) -> None:
-    """Aligned columns. Floats get four digits, and NaN a dash."""
-
-    def text(cell: object) -> str:
-        if isinstance(cell, float):
-            return "-" if math.isnan(cell) else f"{cell:.4g}"
-        return str(cell)
-
-    cells = [[text(cell) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        print(
-            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-        )
+    print(*aligned(rows), sep="\n")
 
 
 def print_json(content: Mapping[str, Any]) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from ..columns import aligned
 from ..files.bandpasses import describe_band
 from ..files.conventions import FRAME_NAMES
 from ..files.covariances import CovarianceFile
@@ -32,8 +33,7 @@ def describe_channel(top: Section, entry: Section, seen: Observation, file: MapF
 
 def tabulate(rows: Sequence[Sequence[str]], mask: MapFile | None) -> str:
     """The rows of `describe_channel` under their titles, and a line on the mask."""
-    widths = [max(map(len, column)) for column in zip(_TITLES, *rows, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in (_TITLES, *rows)]
+    lines = aligned([_TITLES, *rows])
     if mask:
         frame = _marked(FRAME_NAMES[mask.frame or "G"], mask.frame)
         lines.append(f"Mask: {mask.path.name}, column {' and '.join(mask.mask_columns)}, {frame}")
