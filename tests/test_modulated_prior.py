@@ -128,6 +128,15 @@ def test_the_robustness_check_sees_what_chi2_does_not(shared, scatter, fails):
     assert abs(second.params["r"] - 0.001) < 3 * result.sigmas[1]
 
 
+@pytest.mark.parametrize(("scatter", "fails"), [(1, False), (3, True)])
+def test_the_robustness_check_on_the_synthetic_sky(scatter, fails):
+    result = check_expansion(Simulation(r=0.001, sky=Sky(scatter=scatter)).realize())
+    first, second = (abs(each.params["r"] - 0.001) for each in result.fits)
+    assert any("first-order expansion fails" in text for text in result.warnings) == fails
+    assert (first > 2 * result.sigmas[0]) == fails
+    assert second < 2 * result.sigmas[1]
+
+
 def test_templates_can_be_assigned_by_component(small):
     assigned = tuple(
         replace(t, component=name)
