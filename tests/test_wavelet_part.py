@@ -191,6 +191,22 @@ def test_check_notices_a_noise_level_that_is_a_tenth_wrong(preset, channel, stat
     assert preset == "so_sat" or f"channel {dataset.channels[channel].name}" in warning
 
 
+@pytest.mark.parametrize("lensing", [1.0, 0.5])
+def test_check_notices_delensed_maps(lensing):
+    simulation = SurveySimulation(
+        [{"frequency": nu, "noise": 2, "fwhm_arcmin": 0} for nu in (100, 140)],
+        sky=Sky(synchrotron="none", dust="none"),
+        systematics={"A_lens": lensing},
+        exact_lmax=5,
+        **SMALL | {"r": 0.001},
+    )
+    fixed, free = (
+        diagnose(Posterior(simulation.realize(), foregrounds="none", systematics=names)).warnings
+        for names in ([], ["A_lens"])
+    )
+    assert any("--free A_lens" in text for text in fixed) == (lensing != 1) and not free
+
+
 def test_cobaya_gets_the_defaults_and_parameters_of_the_parts(both, tmp_path):
     path = str(save_dataset(both, tmp_path))
     free = {"prior": {"min": 0, "max": 2}}

@@ -8,6 +8,7 @@ from scipy import stats
 
 from ..arrays import Array
 from ..inference.posterior import Posterior
+from ..physics.lensing import LENSING
 from .fitting import Fit, fit
 from .slips import find_slip, is_plausible, odd_depths, too_faint
 
@@ -77,7 +78,9 @@ def diagnose(
     slip = _find_slip(posterior, found, added, suspect, inspect_inputs)
     doubted = [part for part in parts if part.poor or part.odd_channel is not None]
     warnings = slip.splitlines() if slip else [_explain(posterior, part) for part in doubted]
-    if not (plausible or slip):
+    if not (slip or doubted) and (lensing := _odd_lensing(posterior)):
+        warnings.append(lensing)
+    elif not (plausible or slip):
         warnings.append(
             f"r = {found.params['r']:.3g} and s = {found.params['s']:.3g} are not those of the "
             "real sky. Check the units, pixel ordering, noise levels, beams, bandpasses and "
@@ -125,6 +128,22 @@ def _find_slip(
         posterior = posterior.rebuilt(posterior.dataset, parts="exact")
         found = fit(posterior)
     return find_slip(posterior, found, added)
+
+
+def _odd_lensing(posterior: Posterior) -> str | None:
+    """χ² hardly tests the CMB's own B modes, and with both parts r makes up for their lensing."""
+    if len(posterior.parts) == 1 or LENSING.name in posterior.start:
+        return None
+    wavelet = posterior.rebuilt(posterior.dataset, parts="wavelet")
+    found = fit(wavelet, negative_r=True)
+    amplitude, error = found.params["s"], np.sqrt(np.linalg.inv(wavelet.fisher(found.params))[1, 1])
+    if not (found.converged and abs(amplitude - 1) > _SIGMAS * error):
+        return None
+    return (
+        f"The lensing B modes have {amplitude:.2f} ± {error:.2f} of their expected power, which "
+        "biases r. For delensed maps, give --free A_lens and put A_lens under `params` in the run "
+        "file. Otherwise check the units, beams, transfer functions and --cosmology."
+    )
 
 
 def _explain(posterior: Posterior, found: PartFit) -> str:
