@@ -9,7 +9,7 @@ import argparse
 from ..analysis.diagnostics import diagnose
 from ..files.datasets import load_dataset
 from ..preparation.hindsight import added_noise, misordered_inputs
-from . import common
+from . import common, output
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> None:
         band, residuals = channel.band, [part.residuals[index] for part in result.parts]
         kind = "tabulated" if band.table is not None else "top hat" if band.width else "delta"
         rows.append([channel.name, band.frequency, kind, dataset.depth(channel), rms, *residuals])
-    common.print_table(rows)
+    output.print_table(rows)
     print(f"\n{dataset.summary[0].upper()}{dataset.summary[1:]}")
     sizes = [f" ({p.maps.space.size:.0f} values per channel)" for p in posterior.parts if p.maps]
     print(f"Sky fraction: {dataset.sky_fraction:.3f}{''.join(sizes)}")
@@ -50,4 +50,4 @@ def run(arguments: argparse.Namespace) -> None:
         print("With no channel to spare, chi-squared hardly tests the noise or the foregrounds.")
     common.print_cosmology(arguments)
     for message in result.warnings:
-        common.warn(message)
+        output.warn(message)

@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..files.healpix import write_qu
 from ..files.output import refuse_overwrite, staged
 from ..inference.options import Options
-from . import common
+from . import common, output
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -51,8 +51,8 @@ def run(arguments: argparse.Namespace) -> int:
     print(f"Wrote cmb.fits, its noise, the foregrounds, the residuals and maps.png to {out}.")
     if found.converged:
         return 0
-    common.warn("the fit of the parameters did not converge. Run `check`.")
-    return common.UNTRUSTWORTHY
+    output.warn("the fit of the parameters did not converge. Run `check`.")
+    return output.UNTRUSTWORTHY
 
 
 def _from_chain(root: str, dataset: str) -> tuple[dict[str, Any], dict[str, float]]:
@@ -61,7 +61,7 @@ def _from_chain(root: str, dataset: str) -> tuple[dict[str, Any], dict[str, floa
 
     chain = Run.open(root)
     if chain.kind == "evaluate":
-        common.warn(f"{root} holds evaluated points. The best of them need not be a good fit.")
+        output.warn(f"{root} holds evaluated points. The best of them need not be a good fit.")
     blocks = chain.likelihoods
     target = Path(dataset).resolve()
     ours = [
@@ -70,7 +70,7 @@ def _from_chain(root: str, dataset: str) -> tuple[dict[str, Any], dict[str, floa
     if len(ours or blocks) != 1:
         raise InputError(f"{root}: expected one Delta-map likelihood of {dataset}. Use --params.")
     if not ours:
-        common.warn(
+        output.warn(
             f"{root} was run on {blocks[0]['dataset'] or 'the built-in sky'}, not {dataset}."
         )
     blocks = ours or blocks

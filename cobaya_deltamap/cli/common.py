@@ -1,25 +1,20 @@
-"""Arguments and output that the commands share."""
+"""The arguments that the commands share, and the dataset and posterior that they describe."""
 
 import argparse
-import json
 import math
-import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import yaml
 
 from ..analysis.reionization import free_tau
-from ..columns import aligned
 from ..dataset import Dataset
 from ..files.datasets import load_dataset
 from ..inference.options import CHOICES, Options
 from ..inference.posterior import Posterior
 from ..inference.sky_model import optional_parameters
 from ..physics.cmb import REFERENCE_LMAX, damped_amplitude, optical_depth, polarization, run_camb
-
-UNTRUSTWORTHY = 3
-"""The exit status of a fit that did not converge, or of a test that failed."""
+from .output import warn
 
 
 def add_dataset(parser: argparse.ArgumentParser, *, optional: bool = False) -> None:
@@ -183,17 +178,3 @@ def _assignment(text: str) -> tuple[str, float]:
     except ValueError:
         pass
     raise argparse.ArgumentTypeError(f"expected NAME=NUMBER, such as beta_s=-3.1, not {text!r}")
-
-
-def print_table(rows: Sequence[Sequence[object]]) -> None:
-    print(*aligned(rows), sep="\n")
-
-
-def print_json(content: Mapping[str, Any]) -> None:
-    """Strict JSON, with null for NaN."""
-    print(json.dumps(json.loads(json.dumps(content), parse_constant=lambda _: None)))
-
-
-def warn(message: str) -> None:
-    sys.stdout.flush()
-    print(f"warning: {message}", file=sys.stderr)

@@ -7,7 +7,7 @@ import argparse
 
 from ..analysis.fisher import sigma_r, sigma_tau
 from ..analysis.fitting import ESTIMATORS, fit
-from . import common
+from . import common, output
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -36,12 +36,12 @@ def run(arguments: argparse.Namespace) -> int:
         max_iterations=arguments.max_iterations,
     )
     if arguments.json:
-        common.print_json(found.summary())
+        output.print_json(found.summary())
     else:
         notes = dict.fromkeys(found.at_bounds, "at the edge of its range") | dict.fromkeys(
             fixed, "fixed"
         )
-        common.print_table([[name, v, notes.get(name, "")] for name, v in found.params.items()])
+        output.print_table([[name, v, notes.get(name, "")] for name, v in found.params.items()])
         print(f"Chi-squared: {found.chi2:.1f} for {found.degrees_of_freedom} degrees of freedom")
         print(f"Fisher sigma(r) at the fit: {sigma_r(posterior, found.params):.2g}")
         if error := sigma_tau(posterior, found.params):
@@ -49,5 +49,5 @@ def run(arguments: argparse.Namespace) -> int:
         common.print_cosmology(arguments)
     if found.converged:
         return 0
-    common.warn(f"the fit did not converge in {found.iterations} iteration(s). Run `check`.")
-    return common.UNTRUSTWORTHY
+    output.warn(f"the fit did not converge in {found.iterations} iteration(s). Run `check`.")
+    return output.UNTRUSTWORTHY

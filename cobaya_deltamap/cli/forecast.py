@@ -9,7 +9,7 @@ from dataclasses import asdict
 
 from ..analysis.forecasting import forecast
 from ..errors import InputError
-from . import common, instrument
+from . import common, instrument, output
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -37,10 +37,10 @@ def run(arguments: argparse.Namespace) -> None:
     posterior = common.build_posterior(dataset, common.model_options(arguments), params)
     result = forecast(posterior, params, arguments.cmb)
     if arguments.json:
-        common.print_json({k: v for k, v in asdict(result).items() if v is not None})
+        output.print_json({k: v for k, v in asdict(result).items() if v is not None})
         return
     rows = [[name, weight, result.alpha[name]] for name, weight in result.weights.items()]
-    common.print_table([["channel", "weight", "alpha"], *rows])
+    output.print_table([["channel", "weight", "alpha"], *rows])
     print("\nAt " + ", ".join(f"{name} = {value:.4g}" for name, value in result.params.items()))
     smoothed = f" ({result.smoothed_noise:.2f} after smoothing)" if dataset.format == 1 else ""
     print(f"Effective noise of these weights: {result.effective_noise:.2f} µK·arcmin{smoothed}")

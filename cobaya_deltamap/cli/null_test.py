@@ -9,7 +9,7 @@ from dataclasses import asdict
 
 from ..analysis.diagnostics import RARE
 from ..analysis.null_test import null_test
-from . import common
+from . import common, output
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -29,9 +29,9 @@ def run(arguments: argparse.Namespace) -> int:
     )
     if arguments.json:
         fits = {name: found.summary() for name, found in result.fits.items()}
-        common.print_json({"fits": fits, "differences": [asdict(d) for d in result.differences]})
+        output.print_json({"fits": fits, "differences": [asdict(d) for d in result.differences]})
     else:
-        common.print_table(
+        output.print_table(
             [["channel", "r"], *([k, f.params["r"]] for k, f in result.fits.items())]
         )
         for d in result.differences:
@@ -40,9 +40,9 @@ def run(arguments: argparse.Namespace) -> int:
             )
             print(f"r({d.first}) - r({d.second}) = {d.value:.3g} {odds}")
     if not all(found.converged for found in result.fits.values()):
-        common.warn("a fit did not converge.")
+        output.warn("a fit did not converge.")
     elif any(d.p_value is not None and d.p_value < RARE for d in result.differences):
-        common.warn("the channels disagree on r by more than their noise allows.")
+        output.warn("the channels disagree on r by more than their noise allows.")
     else:
         return 0
-    return common.UNTRUSTWORTHY
+    return output.UNTRUSTWORTHY

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..errors import InputError, choose
 from ..files.output import staged
-from . import common
+from . import common, output
 
 _FORMATS = ("png", "pdf", "svg")
 _FEW_SAMPLES = 100
@@ -57,9 +57,9 @@ def run(arguments: argparse.Namespace) -> None:
         print(f"{chain.root}: {each.numrows} samples{_treatment(chain, arguments.burn_in)}")
         _print_constraints(each, names, inputs)
         if not chain.converged:
-            common.warn(f"{chain.root} has not converged. Continue it with cobaya-run --resume.")
+            output.warn(f"{chain.root} has not converged. Continue it with cobaya-run --resume.")
         if (effective := each.getEffectiveSamples()) < _FEW_SAMPLES:
-            common.warn(
+            output.warn(
                 f"the weights of {chain.root} leave only {effective:.0f} effective samples."
             )
     with staged(path.parent, force=True) as stage:
@@ -83,7 +83,7 @@ def _print_constraints(samples: Any, names: list[str], inputs: dict[str, float])
             rows.append(
                 [name, float(parameter.mean), float(parameter.err), *limits, inputs.get(name, "-")]
             )
-    common.print_table(rows)
+    output.print_table(rows)
 
 
 def _interval(limit: Any) -> str:

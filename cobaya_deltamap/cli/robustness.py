@@ -12,7 +12,7 @@ from ..analysis.robustness import check_expansion
 from ..analysis.variations import check_robustness
 from ..dataset import Dataset
 from ..errors import InputError
-from . import common
+from . import common, output
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -25,8 +25,8 @@ def run(arguments: argparse.Namespace) -> int:
     test = _compare_orders if dataset.format == 1 else _vary
     warnings = test(dataset, common.model_options(arguments))
     for message in warnings:
-        common.warn(message)
-    return common.UNTRUSTWORTHY if warnings else 0
+        output.warn(message)
+    return output.UNTRUSTWORTHY if warnings else 0
 
 
 def _vary(dataset: Dataset, options: dict[str, Any]) -> list[str]:
@@ -38,7 +38,7 @@ def _vary(dataset: Dataset, options: dict[str, Any]) -> list[str]:
         )
         goodness = [f"{each.fit.chi2:.1f}", each.fit.degrees_of_freedom]
         rows.append([each.name, each.fit.params["r"], f"{each.sigma:.2g}", *moved, *goodness])
-    common.print_table(rows)
+    output.print_table(rows)
     for name in result.skipped:
         print(f"This dataset allows no fit {name}.")
     if not result.warnings:
@@ -55,7 +55,7 @@ def _compare_orders(dataset: Dataset, options: dict[str, Any]) -> list[str]:
         rows.append(
             [order, found.params["r"], sigma, f"{found.chi2:.1f}", found.degrees_of_freedom]
         )
-    common.print_table(rows)
+    output.print_table(rows)
     print(f"Shift in r: {result.shift:.3g}")
     if result.gain is not None:
         print(f"The second order lowers -2 ln L by {result.gain:.1f}")

@@ -19,7 +19,7 @@ from ..resources import is_first_rank
 from ..simulation.ensemble import run_ensemble
 from ..simulation.sky import DUST_MODELS, SYNCHROTRON_MODELS, Sky
 from ..simulation.survey import SURVEY_FILE, SurveySimulation
-from . import common, instrument
+from . import common, instrument, output
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -107,7 +107,7 @@ def run(arguments: argparse.Namespace) -> None:
         values = [row[name] for row in rows]
         summary = map(float, (np.mean(values), np.std(values), np.quantile(values, 0.95)))
         table.append([name, *summary, simulation.truth.get(name, "-")])
-    common.print_table(table)
+    output.print_table(table)
     print(f"The {len(rows)} fits are in {store}")
     if failures := sum(not row["converged"] for row in rows):
-        common.warn(f"{failures} of them did not converge.")
+        output.warn(f"{failures} of them did not converge.")

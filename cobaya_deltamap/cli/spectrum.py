@@ -12,7 +12,7 @@ import numpy as np
 from ..analysis.fitting import fit
 from ..analysis.spectrum import FIELDS, BandSpectrum, band_spectrum
 from ..files.output import refuse_overwrite, staged
-from . import common
+from . import common, output
 
 _TABLE = "spectrum.txt"
 _HEADER = """\
@@ -58,13 +58,13 @@ def run(arguments: argparse.Namespace) -> int:
         _write_sacc(spectrum, stage / "spectrum.sacc.fits")
         plot_spectrum(spectrum, stage / "spectrum.png")
     shown = [[field, ell, d_ell, error] for field, ell, *_, d_ell, error in rows]
-    common.print_table([["field", "ell", "D_ell (µK²)", "error"], *shown])
+    output.print_table([["field", "ell", "D_ell (µK²)", "error"], *shown])
     common.print_cosmology(arguments)
     print(f"Wrote {_TABLE}, its covariance, spectrum.sacc.fits and spectrum.png to {out}.")
     if found.converged:
         return 0
-    common.warn("the fit of the parameters did not converge. Run `check`.")
-    return common.UNTRUSTWORTHY
+    output.warn("the fit of the parameters did not converge. Run `check`.")
+    return output.UNTRUSTWORTHY
 
 
 def _write_sacc(spectrum: BandSpectrum, path: Path) -> None:

@@ -1,0 +1,25 @@
+"""How the commands report: tables, JSON, warnings and the exit status."""
+
+import json
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ..columns import aligned
+
+UNTRUSTWORTHY = 3
+"""The exit status of a fit that did not converge, or of a test that failed."""
+
+
+def print_table(rows: Sequence[Sequence[object]]) -> None:
+    print(*aligned(rows), sep="\n")
+
+
+def print_json(content: Mapping[str, Any]) -> None:
+    """Strict JSON, with null for NaN."""
+    print(json.dumps(json.loads(json.dumps(content), parse_constant=lambda _: None)))
+
+
+def warn(message: str) -> None:
+    sys.stdout.flush()
+    print(f"warning: {message}", file=sys.stderr)
