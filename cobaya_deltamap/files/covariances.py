@@ -19,7 +19,7 @@ from ..resources import require_memory
 from .conventions import Hints, read_conventions
 from .fits_files import choose_hdu, is_fits, open_fits
 from .healpix import MapFile
-from .noise import load_npy
+from .matrices import load_npy
 from .section import Section
 
 log = logging.getLogger("cobaya_deltamap")

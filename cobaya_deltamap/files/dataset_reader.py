@@ -14,8 +14,8 @@ from ..physics.windows import Window
 from .bandpasses import BAND_KEYS, number_repeats, read_band, read_name
 from .conventions import CONVENTION_KEYS, FRAME_NAMES, Hints, settle_frames
 from .healpix import MapFile, missing_pixels
+from .matrices import read_matrix
 from .multipoles import read_noise_spectrum
-from .noise import read_matrix
 from .section import Section
 
 DATASET_FILE = "dataset.yaml"
