@@ -201,10 +201,11 @@ def test_check_notices_delensed_maps(lensing):
         **SMALL | {"r": 0.001},
     )
     fixed, free = (
-        diagnose(Posterior(simulation.realize(), foregrounds="none", systematics=names)).warnings
+        diagnose(Posterior(simulation.realize(), foregrounds="none", systematics=names))
         for names in ([], ["A_lens"])
     )
-    assert any("--free A_lens" in text for text in fixed) == (lensing != 1) and not free
+    assert any("--free A_lens" in text for text in fixed.warnings) == (lensing != 1)
+    assert not free.warnings and free.fit.params["A_lens"] == pytest.approx(lensing, rel=0.3)
 
 
 def test_cobaya_gets_the_defaults_and_parameters_of_the_parts(both, tmp_path):

@@ -10,12 +10,13 @@ from ..arrays import Array
 from ..errors import InputError, choose
 from ..inference.posterior import Posterior
 from ..parameters import AMPLITUDES, OPTICAL_DEPTH, Parameter
+from ..physics.lensing import LENSING
 from ..resources import blas_threads
 from .coordinates import Coordinates
 from .minimizer import minimize
 
 ESTIMATORS = ("iterative", "joint")
-_CMB = (*AMPLITUDES, OPTICAL_DEPTH.name)
+_CMB = (*AMPLITUDES, OPTICAL_DEPTH.name, LENSING.name)  # variances, which χ² alone cannot fit
 _NEGATIVE_REACH = 0.8  # of the way to where S + N_c is singular and the likelihood has a spike
 _RELATIVE_CHANGE = 1e-3  # the paper's criterion on r, here applied to s as well
 
