@@ -13,6 +13,7 @@ from cobaya_deltamap import InputError, Posterior, Sky, Spectra, SurveySimulatio
 from cobaya_deltamap.analysis.diagnostics import diagnose
 from cobaya_deltamap.inference.cell_means import MeanOffsets
 from cobaya_deltamap.inference.cell_prior import free_amplitudes
+from cobaya_deltamap.inference.linalg import symmetric
 from cobaya_deltamap.physics.cmb import reference_spectra
 from validation.literal import columns
 
@@ -131,6 +132,32 @@ def test_a_fit_finds_r_with_the_fisher_error(both):
         for p in moved
     ]
     assert np.mean(rise) == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.parametrize("parts", ["all", "exact"])
+def test_the_fisher_matrix_is_marginalized_over_a_free_lensing_amplitude(both, parts):
+    """Against ½ tr(C⁻¹ C_i C⁻¹ C_j) for r, s and A_lens, from the parts' own covariances."""
+    posterior = Posterior(both, parts=parts, foreground_prior="flat", systematics=["A_lens"])
+    point, spectra = POINT | {"A_lens": 0.6}, reference_spectra()
+    scalar, lensing = spectra.scalar * [[1], [0.6]], spectra.scalar * [[0], [point["s"]]]
+    changes = [spectra.tensor, scalar, lensing]
+    total, fitted = point["r"] * spectra.tensor + point["s"] * scalar, posterior.maps
+    covariance = symmetric(
+        fitted.space.total(fitted.space.signal(total), fitted.clean(point).noise)
+    )
+    ratios = [np.linalg.solve(covariance, symmetric(fitted.space.signal(c))) for c in changes]
+    expected = np.einsum("aij,bji->ab", ratios, ratios) / 2 + np.diag([0, 0, 12 / 3**2])
+    if parts == "all":
+        cells, null = both.cells, cancelling(columns(NU, point))
+        cmb = null.sum(axis=0)
+        signal, *per_unit = (
+            np.tensordot(cells.response, each[:, :96], 2).ravel() for each in (total, *changes)
+        )
+        noise = 1 / (np.linalg.inv(null.T @ cells.noise.reshape(-1, 8, 8) @ null) @ cmb @ cmb)
+        shares = per_unit / (signal + noise)
+        expected += shares * cells.modes.ravel() @ shares.T / 2
+    found = np.linalg.inv(posterior.fisher(point))
+    np.testing.assert_allclose(found, np.linalg.inv(expected)[:2, :2], rtol=1e-5)
 
 
 def test_the_lensing_amplitude_scales_scalar_b_modes_alone(both):

@@ -8,7 +8,7 @@ from ..inference.posterior import Posterior
 
 
 def sigma_r(posterior: Posterior, params: Mapping[str, float]) -> float:
-    """The Fisher error on r, marginalized over s or τ."""
+    """The Fisher error on r, marginalized over s or τ, and over a free `A_lens`."""
     return float(np.sqrt(np.linalg.inv(posterior.fisher(params))[0, 0]))
 
 

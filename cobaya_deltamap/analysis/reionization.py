@@ -15,7 +15,7 @@ from ..inference.recent import Recent
 from ..parameters import OPTICAL_DEPTH
 from ..physics.cmb import Spectra, damped_amplitude, optical_depth, polarization, reference_spectra
 from ..physics.emulator import Emulator
-from ..physics.lensing import LENSING, lensed
+from ..physics.lensing import lensed
 
 _STEP = 1e-4  # of the derivative with respect to τ
 _EMULATORS: Recent[Emulator] = Recent()
@@ -93,18 +93,7 @@ class _FreeTau(Posterior):
         """The Fisher matrix of r and τ, at fixed foreground parameters."""
         fixed, rest = self._split(params)
         r, tau = params["r"], params["tau"]
-        total, per_r = fixed.spectra_at(rest).total(r, 1.0), fixed.spectra.tensor
         above, below = (
             self.spectra_at({**params, "tau": tau + step}).total(r, 1.0) for step in (_STEP, -_STEP)
         )
-        per_tau = (above - below) / (2 * _STEP)
-
-        def squared(change: Array) -> float:
-            """The information on a `change` of the spectra: that on r = 0, were it the tensors."""
-            point = {name: rest[name] for name in rest.keys() - {LENSING.name}} | {"r": 0.0}
-            return float(self._fixed_at(Spectra(total, change)).fisher(point)[0, 0])
-
-        rr, tt = squared(per_r), squared(per_tau)
-        correlation = squared(per_r / np.sqrt(rr) + per_tau / np.sqrt(tt)) / 2 - 1
-        cross = correlation * np.sqrt(rr * tt)
-        return np.array([[rr, cross], [cross, tt]])
+        return fixed.fisher_with(rest, (above - below) / (2 * _STEP))

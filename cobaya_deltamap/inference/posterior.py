@@ -12,6 +12,7 @@ from ..errors import InputError, unknown
 from ..parameters import SCALAR_AMPLITUDE, TENSOR_RATIO
 from ..physics.cmb import Spectra, reference_spectra
 from ..physics.lensing import LENSING, lensed
+from .information import information
 from .map_fit import MapFit
 from .options import Options
 from .part import Evaluation
@@ -142,8 +143,25 @@ class Posterior:
         return self.evaluate_cleaned(params).chi2
 
     def fisher(self, params: Mapping[str, float]) -> Array:
-        """The Fisher matrix of r and s, at fixed foreground parameters."""
-        return np.sum([part.fisher(params, self.spectra_at(params)) for part in self.parts], axis=0)
+        """The Fisher matrix of r and s, at fixed foreground parameters.
+
+        It is marginalized over a free `A_lens`, which in the wavelet part alone is s itself.
+        """
+        spectra = self.spectra_at(params)
+        if LENSING.name in params and self.keeps_maps:
+            return self.fisher_with(params, spectra.scalar)
+        return np.sum([part.fisher(params, spectra) for part in self.parts], axis=0)
+
+    def fisher_with(self, params: Mapping[str, float], change: Array) -> Array:
+        """The same for r and a parameter by which the derivative of EE and BB is `change`."""
+        total = self.spectra_at(params).total(params["r"], params["s"])
+        changes = [self.spectra.tensor, change]
+        if LENSING.name not in params:
+            return information(self.parts, params, total, changes)
+        changes.append(self.spectra.scalar * [[0.0], [params["s"]]])
+        found = information(self.parts, params, total, changes)
+        of_range = 12 / (LENSING.maximum - LENSING.minimum) ** 2  # if the maps say less
+        return found[:2, :2] - np.outer(found[2, :2], found[2, :2]) / (found[2, 2] + of_range)
 
     def lowest_r(self, params: Mapping[str, float]) -> float:
         """How far below zero r can go before a covariance is singular."""
