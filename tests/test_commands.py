@@ -100,12 +100,18 @@ def test_modulated_prior_on_the_command_line(command, saved):
     assert "No sign" in command("robustness", saved).out
 
 
-def test_null_test(command, saved):
+def test_null_test(command, noisy, tmp_path):
     templates = ["40GHz", "60GHz", "230GHz", "340GHz", "400GHz"]
-    output = command(
-        "null-test", saved, "--json", "--cmb", "100GHz", "140GHz", "--channels", *templates
+    options = ("--json", "--cmb", "100GHz", "140GHz", "--channels", *templates)
+    path = save_dataset(noisy, tmp_path)
+    assert json.loads(command("null-test", path, *options).out)["differences"][0]["p_value"] > 0.01
+    assert (
+        "as they are" in command("null-test", path, *options, "--free", "gain_140GHz", status=1).err
     )
-    assert 0 < json.loads(output.out)["differences"][0]["p_value"] < 1
+    maps = noisy.maps.copy()
+    maps[2] += 0.3 * maps[2] - 0.3 * maps[3]  # a foreground that only one of the two has
+    save_dataset(replace(noisy, maps=maps), tmp_path, force=True)
+    assert "disagree on r" in command("null-test", path, *options, status=3).err
 
 
 def scaled(dataset, rows, factor):

@@ -13,6 +13,7 @@ from ..dataset import Dataset
 from ..errors import InputError
 from ..inference import linalg
 from ..inference.posterior import Posterior
+from ..inference.sky_model import systematic_parameters
 from .fitting import Fit, fit
 from .forecasting import cleaning_weights
 
@@ -56,6 +57,9 @@ def null_test(dataset: Dataset, cmb_channels: Sequence[str], **options: Any) -> 
     """
     if len({dataset.index(name) for name in cmb_channels}) < max(2, len(cmb_channels)):
         raise InputError("A null test needs two or more different CMB channels.")
+    own = systematic_parameters(dataset.select(cmb_channels).channels)
+    for name in own.keys() & options.get("systematics", ()):
+        raise InputError(f"The null test takes its CMB channels as they are. Leave out {name}.")
     options = {"foreground_prior": "flat", "parts": "exact" if dataset.parts else None, **options}
     templates = [channel.name for channel in dataset.channels if channel.name not in cmb_channels]
     posteriors = [Posterior(dataset.select([name, *templates]), **options) for name in cmb_channels]
