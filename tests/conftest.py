@@ -1,4 +1,5 @@
 import pytest
+import theories
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
@@ -38,6 +39,16 @@ def noisy():
 def saved(small, tmp_path):
     """The path of `small` on disk, in a folder that the test may change."""
     return save_dataset(small, tmp_path / "data")
+
+
+@pytest.fixture
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def camb_runs(monkeypatch):
+    theories.reuse_camb_runs(monkeypatch)
 
 
 @pytest.fixture

@@ -9,6 +9,7 @@ import yaml
 from cobaya import get_model, run
 from cobaya.log import LoggedError
 from cobaya.yaml import yaml_load_file
+from models import NAME
 from support import editing
 
 from cobaya_deltamap import InputError, Posterior
@@ -17,16 +18,13 @@ from cobaya_deltamap.files import checksum
 from cobaya_deltamap.plots.text import is_valid, printable
 from cobaya_deltamap.plugin.chains import Run
 
-NAME = "cobaya_deltamap.DeltaMap"
 NORMAL = {
     "likelihood": {"normal": "lambda x: -x ** 2 / 2"},
     "params": {"x": {"prior": {"min": -20, "max": 20}, "ref": 0, "proposal": 2}},
 }
 
 
-@pytest.fixture(autouse=True)
-def scratch(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("scratch")
 
 
 def delta_map(dataset, params=None, sampler=None):

@@ -12,9 +12,8 @@ from cobaya.likelihood import Likelihood
 from cobaya.yaml import yaml_load_file
 from hypothesis import given
 from hypothesis import strategies as st
+from models import deviance, load, model
 from support import POINT
-from test_likelihood import deviance, model
-from test_run_files import load
 
 from cobaya_deltamap import InputError, Posterior, Simulation, fit, forecast, free_tau, load_dataset
 from cobaya_deltamap.analysis import reionization

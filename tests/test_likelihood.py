@@ -6,42 +6,20 @@ import numpy as np
 import pytest
 import theories
 import yaml
-from cobaya import get_model, run
+from cobaya import run
 from cobaya.log import LoggedError
+from models import NAME, camb, deviance, model
 from support import OTHER, POINT, SCATTERS, terms
 
 from cobaya_deltamap import DeltaMap, Posterior, Simulation, save_dataset
 from cobaya_deltamap.inference.options import Options
-from cobaya_deltamap.physics.cmb import PAPER_COSMOLOGY, reference_spectra
+from cobaya_deltamap.physics.cmb import reference_spectra
 from cobaya_deltamap.physics.foregrounds import DEFAULT_FOREGROUNDS
 
-NAME = "cobaya_deltamap.DeltaMap"
-TABLE = {"table": theories.Table}
 RESCALED = {"r": 1, "nt": 0, "WantTensors": True}
 
 
-@pytest.fixture(autouse=True)
-def camb_runs(monkeypatch):
-    theories.reuse_camb_runs(monkeypatch)
-
-
-def model(theory=TABLE, params=None, others=None, **options):
-    return get_model(
-        {
-            "likelihood": {NAME: options, **(others or {})},
-            "theory": theory,
-            **({"params": params} if params else {}),
-        }
-    )
-
-
-def camb(params=None, others=None, dataset=None, **extra_args):
-    theory = {"camb": {"extra_args": extra_args}}
-    return model(theory, PAPER_COSMOLOGY | (params or {}), others, dataset=dataset)
-
-
-def deviance(model, point):
-    return -2 * model.loglikes(point)[0][0]
+pytestmark = pytest.mark.usefixtures("camb_runs")
 
 
 def test_minimal_model_is_the_core_on_the_built_in_sky(caplog):

@@ -23,9 +23,7 @@ COARSE = {"simulate": ("--nside", 32), "prepare": ("--exact-lmax", 6)}
 SHORT = {"sampler": {"mcmc": {"max_samples": 200, "seed": 0, "measure_speeds": False}}}
 
 
-@pytest.fixture(autouse=True)
-def scratch(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("scratch")
 
 
 def commands(page):

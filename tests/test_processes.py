@@ -12,12 +12,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 import yaml
+from models import NAME
 
 from cobaya_deltamap import Simulation, run_ensemble
 from validation.study import ROOT
 
 BIN = Path(sys.executable).parent
-NAME = "cobaya_deltamap.DeltaMap"
 
 
 def call(*command, folder, path=ROOT / "tests"):

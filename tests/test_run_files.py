@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import theories
 from cobaya import get_model, run
-from cobaya.yaml import yaml_load_file
+from models import NAME, load
 
 from cobaya_deltamap import Posterior, Simulation, fit, save_dataset
 from validation.study import ROOT
 
-NAME, BKP = "cobaya_deltamap.DeltaMap", "validation.bkp.BKP"
+BKP = "validation.bkp.BKP"
 PLAIN = ["quickstart", "two_datasets", "systematics", "modulated"]
 SPECIAL = [
     "free_cosmology",  # this and the next are in test_fast_camb.py
@@ -27,14 +27,7 @@ SPECIAL = [
 ]
 
 
-@pytest.fixture(autouse=True)
-def scratch(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    theories.reuse_camb_runs(monkeypatch)
-
-
-def load(name):
-    return yaml_load_file(str(ROOT / "yaml" / f"{name}.yaml"))
+pytestmark = pytest.mark.usefixtures("scratch", "camb_runs")
 
 
 def reference_point(model):

@@ -4,8 +4,8 @@ import pytest
 import theories
 from cobaya import get_model
 from cobaya.log import LoggedError
+from models import NAME, camb, deviance, model
 from support import POINT
-from test_likelihood import NAME, camb, deviance, model
 
 from cobaya_deltamap import InputError
 from cobaya_deltamap.physics.cmb import PAPER_COSMOLOGY, optical_depth, run_camb
@@ -15,9 +15,7 @@ FIXED, FAST = "cobaya_deltamap.FixedCAMB", "cobaya_deltamap.FastCAMB"
 FREE = {"prior": {"min": 0.02, "max": 0.1}}
 
 
-@pytest.fixture(autouse=True)
-def camb_runs(monkeypatch):
-    theories.reuse_camb_runs(monkeypatch)
+pytestmark = pytest.mark.usefixtures("camb_runs")
 
 
 @pytest.mark.parametrize(

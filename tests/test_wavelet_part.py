@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from models import NAME, model
 from scipy.linalg import null_space
 from scipy.optimize import minimize
 from support import OTHER, POINT, terms
-from test_likelihood import NAME, model
 
 from cobaya_deltamap import InputError, Posterior, Sky, Spectra, SurveySimulation, fit, save_dataset
 from cobaya_deltamap.analysis.diagnostics import diagnose
