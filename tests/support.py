@@ -55,6 +55,15 @@ def observe(alm, nside, fwhm_arcmin=0.0):
     return hp.alm2map([hp.almxfl(part, beam) for part in alm], nside)[1:]
 
 
+def assert_white(values, covariance, groups):
+    """χ² of each group of modes, from the weakest to the strongest. Returns the whitened rows."""
+    variances, vectors = np.linalg.eigh(covariance)
+    whitened = values @ vectors / np.sqrt(variances)
+    for part in np.array_split(whitened, groups, axis=1):
+        assert abs((part**2).mean() - 1) < 3.5 * np.sqrt(2 / part.size)
+    return whitened
+
+
 def write_qu(path, qu, units="uK_CMB", **options):
     options.setdefault("column_names", ["Q_STOKES", "U_STOKES"])
     options.setdefault("dtype", np.float64)

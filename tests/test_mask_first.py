@@ -5,7 +5,7 @@ import logging
 import healpy as hp
 import numpy as np
 import pytest
-from support import ARCMIN, draw_alm, draw_cmb, observe, write_qu, write_survey
+from support import ARCMIN, assert_white, draw_alm, draw_cmb, observe, write_qu, write_survey
 from surveys import BEAMS, latitude, noisy_sky, prepared, write_mask
 
 from cobaya_deltamap import InputError, Posterior, prepare
@@ -157,10 +157,7 @@ def test_the_signal_covariance_is_that_of_the_maps(tmp_path, observed, reach, ke
     mask = write_mask(tmp_path, np.abs(latitude(8)) > 15)
     dataset = prepared(tmp_path, maps, keys=entries, mask=mask)
     space = Posterior(dataset, foregrounds={}).maps.space
-    values, vectors = np.linalg.eigh(symmetric(space.signal(spectra)))
-    whitened = space.project(dataset)[0] @ vectors / np.sqrt(values)
-    for part in np.array_split(whitened, 2, axis=1):
-        assert abs((part**2).mean() - 1) < 3.5 * np.sqrt(2 / part.size)
+    assert_white(space.project(dataset)[0], symmetric(space.signal(spectra)), 2)
 
 
 def test_bands_stand_for_their_multipoles(tmp_path):

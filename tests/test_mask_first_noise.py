@@ -3,7 +3,7 @@
 import healpy as hp
 import numpy as np
 import pytest
-from support import ARCMIN, draw_alm, observe, write_qu, write_survey
+from support import ARCMIN, assert_white, draw_alm, observe, write_qu, write_survey
 from surveys import latitude, write_mask
 
 from cobaya_deltamap.preparation.masked.gaps import Mask
@@ -95,12 +95,9 @@ def test_noise_has_the_stated_covariance(tmp_path, kind, nside, other_nside, fra
     projector = Projector(survey.channels, Scales((2, 4), None), mask, source="test")
     datasets = [projector.dataset([blank, draw()], {}, flipped=False) for _ in range(DRAWS)]
     noise = datasets[0].channels[1].noise
-    values, vectors = np.linalg.eigh(noise.level**2 * noise.matrix)
-    whitened = np.array([each.maps[1].ravel() for each in datasets]) @ vectors / np.sqrt(values)
-    # χ² of the weakest, the middle and the strongest modes, and the correlations between all.
-    for part in np.array_split(whitened, 3, axis=1):
-        assert abs((part**2).mean() - 1) < 3.5 * np.sqrt(2 / part.size)
-    assert (whitened.T @ whitened / DRAWS - np.eye(len(values))).std() < 1.1 / np.sqrt(DRAWS)
+    values = np.array([each.maps[1].ravel() for each in datasets])
+    whitened = assert_white(values, noise.level**2 * noise.matrix, 3)
+    assert (whitened.T @ whitened / DRAWS - np.eye(len(values.T))).std() < 1.1 / np.sqrt(DRAWS)
 
 
 def test_fine_maps_with_hits_have_the_stated_covariance(tmp_path):

@@ -3,7 +3,7 @@
 import healpy as hp
 import numpy as np
 import pytest
-from support import ARCMIN, draw_alm, observe, write_qu, write_survey
+from support import ARCMIN, assert_white, draw_alm, observe, write_qu, write_survey
 
 from cobaya_deltamap import InputError, Posterior, load_dataset, prepare
 from cobaya_deltamap.inference.pixel_noise import noise_covariance
@@ -98,11 +98,8 @@ def test_noise_has_the_reported_covariance(tmp_path, kind):
     dataset = prepared(tmp_path, entries)
     assert "fast" in Posterior(dataset, foregrounds={}).description
     modes = Posterior(dataset.select(["30GHz"]), foregrounds={}, path="dense").maps.space.modes
-    values, vectors = np.linalg.eigh(noise_covariance(dataset, dataset.channels[0], modes, None))
-    whitened = dataset.maps.reshape(count, -1) @ vectors / np.sqrt(values)
-    # χ² of the weakest, the middle and the strongest modes, and the correlations between all.
-    for part in np.split(whitened, 3, axis=1):
-        assert abs((part**2).mean() - 1) < 3.5 * np.sqrt(2 / part.size)
+    stated = noise_covariance(dataset, dataset.channels[0], modes, None)
+    whitened = assert_white(dataset.maps.reshape(count, -1), stated, 3)
     assert (whitened.T @ whitened / count - np.eye(96)).std() < 1.07 / np.sqrt(count)
 
 
