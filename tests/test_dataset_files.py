@@ -2,7 +2,6 @@
 
 import gzip
 from dataclasses import replace
-from pathlib import Path
 
 import healpy as hp
 import numpy as np
@@ -17,7 +16,6 @@ from cobaya_deltamap.files.units import parse_unit
 from cobaya_deltamap.physics.bands import Band
 from validation.literal import g
 
-FORMAT_1 = Path(__file__).with_name("format_1")
 MEGAJANSKY = 2 * constants.k * (140e9 / constants.c) ** 2 * 1e-6 * 1e20 / g(140.0)  # per µK_CMB
 
 
@@ -205,18 +203,3 @@ def test_saving_keeps_everything(small, tmp_path):
     np.testing.assert_allclose(terms(path, **options), terms(dataset, **options), rtol=1e-9)
     assert load_dataset(path).provenance == small.provenance
     assert len(list(path.parent.glob("noise_*"))) == 2
-
-
-def test_format_1_still_opens_whole():
-    """A dataset as the first release stored it. Never regenerate these files."""
-    dataset = load_dataset(FORMAT_1)
-    assert [c.band.frequency for c in dataset.channels] == [40, 100, 300]
-    assert dataset.channels[0].band.table.shape == (21, 2)
-    assert dataset.channels[1].band.width == 20
-    assert dataset.channels[1].noise.spectrum[1, 2] == 3.0
-    assert dataset.channels[2].noise.matrix.shape == (24, 24)
-    assert [t.frequency for t in dataset.templates] == [40, 300]
-    assert dataset.discarded_modes.shape == (1, 24)
-    assert dataset.provenance["truth"]["r"] == 0.01
-    assert dataset.mask.sum() == 9
-    np.testing.assert_allclose(dataset.maps, np.arange(72).reshape(3, 2, 12))

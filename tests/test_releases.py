@@ -19,6 +19,20 @@ def release_1(tmp_path, monkeypatch):
     monkeypatch.chdir(shutil.copytree(TESTS / "release_1", tmp_path / "copy"))
 
 
+def test_format_1_still_opens_whole():
+    dataset = load_dataset(TESTS / "format_1")
+    assert [c.band.frequency for c in dataset.channels] == [40, 100, 300]
+    assert dataset.channels[0].band.table.shape == (21, 2)
+    assert dataset.channels[1].band.width == 20
+    assert dataset.channels[1].noise.spectrum[1, 2] == 3.0
+    assert dataset.channels[2].noise.matrix.shape == (24, 24)
+    assert [t.frequency for t in dataset.templates] == [40, 300]
+    assert dataset.discarded_modes.shape == (1, 24)
+    assert dataset.provenance["truth"]["r"] == 0.01
+    assert dataset.mask.sum() == 9
+    np.testing.assert_allclose(dataset.maps, np.arange(72).reshape(3, 2, 12))
+
+
 def test_a_dataset_gives_the_same_values():
     path = TESTS / "release_1" / "dataset"
     np.testing.assert_allclose(terms(path), [205.302936, 44.632766], atol=1e-4)

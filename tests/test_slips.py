@@ -1,4 +1,4 @@
-"""`check` names the slip in a survey, after either preparation."""
+"""`check` names the slip in a dataset, or in a survey after either preparation."""
 
 from dataclasses import replace
 
@@ -6,7 +6,8 @@ import healpy as hp
 import numpy as np
 import pytest
 import yaml
-from support import write_qu
+from cobaya.yaml import yaml_load_file
+from support import with_noise, write_qu, write_survey
 
 from cobaya_deltamap import Simulation, prepare, save_dataset
 from cobaya_deltamap.cli.main import main
@@ -80,6 +81,76 @@ def test_a_wrong_ordering_in_a_dataset(tmp_path, capsys):
     maps[1] = hp.reorder(maps[1], r2n=True)
     main(["check", str(save_dataset(replace(dataset, maps=maps), tmp_path))])
     assert "60GHz seems to have the wrong pixel ordering. Try NESTED" in capsys.readouterr().err
+
+
+def scaled(dataset, rows, factor):
+    maps = dataset.maps.copy()
+    maps[rows] *= factor
+    return replace(dataset, maps=maps)
+
+
+def noise_times(dataset, factor):
+    return with_noise(
+        dataset, [replace(c.noise, level=factor * c.noise.level) for c in dataset.channels]
+    )
+
+
+@pytest.mark.parametrize(
+    ("spoil", "warning"),
+    [
+        (lambda d: d, ""),
+        (lambda d: scaled(d, 1, 1e3), "Channel 60GHz seems a factor of 1000 too large"),
+        (lambda d: scaled(d, 0, 1e-3), "Channel 40GHz seems a factor of 1000 too small"),
+        (lambda d: scaled(d, slice(None), 1e-3), "All channels seem a factor of 1000 too small"),
+        (lambda d: scaled(d, (2, 1), -1), "Channel 100GHz seems to have the wrong sign of U"),
+        (
+            lambda d: scaled(d, (slice(None), 1), -1),
+            "All channels seem to have the wrong sign of U",
+        ),
+        (lambda d: noise_times(d, 0.5), "noise level seems too low"),
+        (lambda d: noise_times(d, 2), "noise level seems too high"),
+    ],
+)
+def test_check_names_the_slip(command, noisy, tmp_path, spoil, warning):
+    output = command("check", save_dataset(spoil(noisy), tmp_path))
+    assert warning in output.err if warning else output.err == ""
+    for phrase in (
+        "400GHz",
+        "Sky fraction: 0.562",
+        "fast path",
+        "Cleaned noise",
+        "643 degrees",
+        "p-value",
+    ):
+        assert phrase in output.out
+
+
+@pytest.mark.parametrize(
+    ("rows", "factor", "warning"),
+    [
+        ((3, 1), -1, "230GHz seems to have the wrong sign"),
+        (0, 1e-3, "40GHz seems a factor of 1000"),
+    ],
+)
+def test_check_without_redundant_channels(command, tmp_path, rows, factor, warning):
+    dataset = scaled(Simulation("noise_1").realize(), rows, factor)
+    assert warning in command("check", save_dataset(dataset, tmp_path)).err
+
+
+@pytest.mark.parametrize("index", [0, 3, 7])
+def test_check_finds_a_sign_that_was_wrong_before_smoothing(command, tmp_path, index):
+    fine = Simulation(nside=16, lmax=32, fwhm_arcmin=0, common_noise=0, mask=1.0).realize()
+    path = save_dataset(scaled(fine, (index, 1), -1), tmp_path)
+    keys = ("frequency", "map", "noise")
+    channels = [
+        {key: entry[key] for key in keys} for entry in yaml_load_file(str(path))["channels"]
+    ]
+    hp.write_map(tmp_path / "cut.fits", 1.0 * Simulation().realize().mask)
+    survey = write_survey(tmp_path, channels, mask="cut.fits")
+    command("prepare", survey, "--nside", 4, "--seed", 0, "--out", tmp_path / "out")
+    warnings = command("check", tmp_path / "out").err
+    assert f"{fine.channels[index].name} seems to have the wrong sign of U" in warnings
+    assert "prepare it again" in warnings
 
 
 @pytest.mark.parametrize("nested", [False, True])
