@@ -48,6 +48,13 @@ def test_the_readme_has_no_command_that_the_guide_lacks():
     assert [c for c in commands("README.md") if c not in commands("docs/guide.md")] == set_up
 
 
+def test_make_run(command, camb_runs):
+    recipe = re.search(r"^run:.*\n((?:\t.*\n)+)", (ROOT / "Makefile").read_text(), re.MULTILINE)[1]
+    (_, force, run_file), (_, *plot) = map(str.split, recipe.splitlines())
+    cobaya.run(str(ROOT / run_file), force=force == "--force", override=SHORT)
+    assert "beta_d" in command(*plot).out and Path("chains/quickstart_triangle.png").is_file()
+
+
 def test_the_commands_of_the_guide(command, monkeypatch):
     monkeypatch.setattr(fast_camb, "Emulator", OneRun)
     for program, *words in commands("docs/guide.md"):

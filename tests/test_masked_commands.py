@@ -1,13 +1,17 @@
 """The commands on a dataset of format 2."""
 
 import json
+import re
 from dataclasses import replace
 
 import healpy as hp
 import numpy as np
 import pytest
 import sacc
-from support import draw_alm, editing, observe
+import yaml
+from cobaya.yaml import yaml_load_file
+from models import NAME
+from support import UNIFORM, draw_alm, editing, observe
 from surveys import prepared
 
 from cobaya_deltamap import (
@@ -91,10 +95,25 @@ def test_the_order_of_the_foregrounds_does_not_matter(folder):
     assert values[0].chi2 == pytest.approx(values[1].chi2, abs=0.01)
 
 
-def test_robustness_with_one_channel(folder, capsys):
+def test_robustness_with_one_channel(folder, command):
     options = ("--foregrounds", "none", "--channels", "100GHz", "--parts", "exact")
-    main(["robustness", str(folder), *options])
-    assert "allows no fit without 100GHz" in capsys.readouterr().out
+    assert "allows no fit without 100GHz" in command("robustness", folder, *options).out
+
+
+def test_two_channels_get_a_smaller_model(command, tmp_path):
+    np.savetxt(tmp_path / "band.txt", np.column_stack([np.linspace(85, 105, 21), np.ones(21)]))
+    channels = [
+        {"frequency": 30, "noise": 100},
+        {"frequency": 95, "noise": 20, "bandpass": tmp_path / "band.txt"},
+    ]
+    simulation = SurveySimulation(channels, sky=Sky(dust="none", scatter=0), nside=16)
+    advice = command("prepare", simulation.write(tmp_path / "raw"), "--lmax", 6, "--out", tmp_path)
+    foregrounds = re.search(r"--foregrounds '(.*)'", advice.err)[1]
+    run_file = yaml_load_file(str(tmp_path / "run.yaml"))
+    assert run_file["likelihood"][NAME]["foregrounds"] == yaml.safe_load(foregrounds) == UNIFORM
+    found = command("check", tmp_path, "--foregrounds", foregrounds)
+    assert found.out.count("tabulated") == 1 and "no channel to spare" in found.out
+    assert not found.err
 
 
 def test_spectrum_writes_one_result_three_ways(folder, command, tmp_path):

@@ -5,9 +5,12 @@ from dataclasses import replace
 import healpy as hp
 import numpy as np
 import pytest
+from scipy import stats
 from support import OTHER, POINT, SCATTERS, terms
 
-from cobaya_deltamap import InputError, Posterior, Simulation, Sky, check_expansion, fit, forecast
+from cobaya_deltamap import InputError, Posterior, Simulation, Sky, fit, forecast, save_dataset
+from cobaya_deltamap.analysis.diagnostics import RARE
+from cobaya_deltamap.analysis.robustness import ExpansionCheck
 from cobaya_deltamap.inference.cleaning import VariationPrior
 from cobaya_deltamap.inference.modulated_prior import (
     field_spectrum,
@@ -47,6 +50,14 @@ def test_prior_covariance_is_w_f_xi_f_w(small, priors):
     for order, tolerance in ((1, 1e-5), (2, 1e-2)):
         expected = response.T @ xi**order @ response
         assert np.abs(priors[1][order - 1] - expected).max() < tolerance * expected.max()
+
+
+def test_the_slope_reaches_the_prior(small):
+    fitted = Posterior(small, path="dense", prior_slope=-3, **MODULATED).maps
+    patterns = [synthesize(row.reshape(2, -1), 16) for row in fitted.space.modes.T]
+    overlaps = template_overlaps(patterns, small.templates[0], False)[0]
+    expected = modulated_covariance(overlaps, -3, 1)
+    np.testing.assert_allclose(fitted.priors[0].covariance, expected, atol=1e-9 * expected.max())
 
 
 def test_field_has_unit_variance():
@@ -115,26 +126,19 @@ def test_recovers_the_scatter_and_gains_sensitivity():
     assert forecast(Posterior(dataset)).sigma_r > 8 * narrow
 
 
-@pytest.mark.parametrize(("scatter", "fails"), [(1, False), (3, True)])
-def test_the_robustness_check_sees_what_chi2_does_not(shared, scatter, fails):
-    sky = Sky(shared / "data" / "pysm_templates_ns64.fits", scatter=scatter)
-    mask = shared / "data" / "masks" / "p06_ns4.fits"
-    result = check_expansion(
-        Simulation("litebird", r=0.001, sky=sky, mask=mask).realize(), **MODULATED
-    )
-    first, second = result.fits
-    assert result.failed == bool(result.warnings) == fails
-    assert first.chi2 < 1.1 * first.degrees_of_freedom
-    assert abs(second.params["r"] - 0.001) < 3 * result.sigmas[1]
+def test_the_robustness_check_sees_what_chi2_does_not(command, tmp_path):
+    dataset = Simulation(r=0.001, sky=Sky(scatter=3)).realize()
+    found = command("robustness", save_dataset(dataset, tmp_path), status=3)
+    assert "first-order expansion fails" in found.err
+    first, second = np.array([line.split()[1:] for line in found.out.splitlines()[1:3]], float)
+    assert first[0] - 0.001 > 2 * first[1] and abs(second[0] - 0.001) < 2 * second[1]
+    assert stats.chi2.sf(*first[2:]) > RARE  # so `check` passes it
 
 
-@pytest.mark.parametrize(("scatter", "fails"), [(1, False), (3, True)])
-def test_the_robustness_check_on_the_synthetic_sky(scatter, fails):
-    result = check_expansion(Simulation(r=0.001, sky=Sky(scatter=scatter)).realize())
-    first, second = (abs(each.params["r"] - 0.001) for each in result.fits)
-    assert any("first-order expansion fails" in text for text in result.warnings) == fails
-    assert (first > 2 * result.sigmas[0]) == fails
-    assert second < 2 * result.sigmas[1]
+def test_the_robustness_check_warns_beyond_the_second_order(small):
+    found = fit(Posterior(small))
+    passed, failed = (ExpansionCheck((found, found), (1.0, 1.0), gain) for gain in (5, 400))
+    assert not passed.warnings and "second order may fail" in failed.warnings[1]
 
 
 def test_templates_can_be_assigned_by_component(small):

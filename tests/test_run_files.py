@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import theories
 from cobaya import get_model, run
+from cobaya.input import update_info
 from models import NAME, load
 
 from cobaya_deltamap import Posterior, Simulation, fit, save_dataset
@@ -113,16 +114,21 @@ def test_bicep_keck_file_with_the_2015_data(shared):
         NAME: info["likelihood"][NAME],
         BKP: info["likelihood"]["bicep_keck_2018"],
     }
-    assert np.all(responds_to_r(info) != 0)
+    ours, theirs = responds_to_r(info)
+    assert ours < -3 and theirs != 0
 
 
-def test_planck_file_with_a_stand_in():
-    from cobaya.input import update_info
-
-    info = load("planck")
-    assert "A_planck" in update_info(info)["params"]  # Cobaya knows every likelihood that it names
-    info["likelihood"] = {NAME: None, "planck": theories.BB80}
-    assert np.all(responds_to_r(info) != 0)
+@pytest.mark.parametrize(
+    ("name", "nuisance"), [("planck", "A_planck"), ("bicep_keck_2018", "BBdust"), ("bkp", "BBdust")]
+)
+def test_joint_files_with_a_stand_in(name, nuisance, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    info = load(name)
+    assert nuisance in update_info(info)["params"]  # Cobaya knows every likelihood that it names
+    info["likelihood"] = {NAME: None, "other": theories.BB80}
+    info["params"] = {k: v for k, v in info["params"].items() if not k.startswith("BB")}
+    ours, theirs = responds_to_r(info)
+    assert ours < -3 and theirs > 0
 
 
 def test_class_file_with_a_stand_in():

@@ -126,13 +126,25 @@ def test_templates_hold_the_realizations_own_noise_and_cmb(noisy):
 
 
 @pytest.mark.parametrize(
-    "options",
-    [{"channels": "planck"}, {"r": -1}, {"nside": 3}, {"mask": 1.5}, {"mask": "no.fits"}],
-    ids=str,
+    ("options", "message"),
+    [
+        ({"channels": "planck"}, "Unknown preset"),
+        ({"r": -1}, "cannot be negative"),
+        ({"nside": 3}, "power of two"),
+        ({"mask": 1.5}, "at most 1"),
+        ({"mask": "no.fits"}, "no.fits does not exist"),
+    ],
 )
-def test_bad_simulations_are_refused(options):
-    with pytest.raises(InputError):
+def test_bad_simulations_are_refused(options, message):
+    with pytest.raises(InputError, match=message):
         Simulation(**options)
+
+
+def test_a_mask_file_is_degraded_by_majority(tmp_path):
+    kept = np.random.default_rng(0).random(12 * 8**2) > 0.4
+    hp.write_map(tmp_path / "mask.fits", 1.0 * kept, nest=True, dtype=float)
+    expected = hp.reorder(kept.reshape(-1, 4).mean(axis=1), n2r=True) > 0.5
+    np.testing.assert_array_equal(Simulation(mask=tmp_path / "mask.fits").realize().mask, expected)
 
 
 def test_an_ensemble_is_the_same_on_any_cores_and_resumes(tmp_path):

@@ -48,6 +48,7 @@ def survey(tmp_path_factory):
             "100GHz seems to have the wrong pix",
         ),
         (MASK_FIRST, [0, 1], 1e-3, "Channels 40GHz, 60GHz seem to have a noise covariance"),
+        (MASK_FIRST, ALL, 0.5, "noise level seems too low"),
     ],
 )
 def test_slips_in_a_survey(survey, tmp_path, capsys, options, rows, spoil, warning):
@@ -66,21 +67,21 @@ def test_slips_in_a_survey(survey, tmp_path, capsys, options, rows, spoil, warni
     assert warning in errors if warning else "warning" not in errors
 
 
-def test_the_search_for_slips_keeps_the_free_systematics(tmp_path, capsys):
+def test_the_search_for_slips_keeps_the_free_systematics(tmp_path, command):
     dataset = Simulation("litebird", systematics={"gain_337GHz": 1.05}).realize(1)
     channels = list(dataset.channels)
     channels[3] = replace(channels[3], noise=replace(channels[3].noise, level=16870.0))
     path = save_dataset(replace(dataset, channels=tuple(channels)), tmp_path)
-    main(["check", str(path), "--free", "gain_337GHz"])
-    assert "Channel 68GHz seems to have a noise covariance" in capsys.readouterr().err
+    warning = command("check", path, "--free", "gain_337GHz").err
+    assert "Channel 68GHz seems to have a noise covariance" in warning
 
 
-def test_a_wrong_ordering_in_a_dataset(tmp_path, capsys):
+def test_a_wrong_ordering_in_a_dataset(tmp_path, command):
     dataset = Simulation(mask=1.0).realize(1)
     maps = dataset.maps.copy()
     maps[1] = hp.reorder(maps[1], r2n=True)
-    main(["check", str(save_dataset(replace(dataset, maps=maps), tmp_path))])
-    assert "60GHz seems to have the wrong pixel ordering. Try NESTED" in capsys.readouterr().err
+    warning = command("check", save_dataset(replace(dataset, maps=maps), tmp_path)).err
+    assert "60GHz seems to have the wrong pixel ordering. Try NESTED" in warning
 
 
 def scaled(dataset, rows, factor):

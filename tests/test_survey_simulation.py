@@ -113,7 +113,9 @@ def test_an_ensemble_of_surveys_resumes(tmp_path):
     simulation = SurveySimulation("quickstart", nside=8, lmax=4)
     options = {"output": tmp_path / "fits.jsonl", "jobs": 1, "progress": False}
     first = run_ensemble(simulation, 2, **options)
-    assert run_ensemble(simulation, 3, **options)[:2] == first and first[0]["r"] != first[1]["r"]
+    assert first[0]["r"] != first[1]["r"]
+    options["output"].write_text(options["output"].read_text().replace(repr(first[0]["r"]), "-7"))
+    assert run_ensemble(simulation, 3, **options)[:2] == [first[0] | {"r": -7}, first[1]]
     with pytest.raises(InputError, match="does not hold this ensemble"):
         run_ensemble(SurveySimulation("quickstart", nside=8, lmax=4, r=0.02), 3, **options)
 
