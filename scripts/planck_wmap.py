@@ -23,11 +23,12 @@ from cobaya_deltamap.dataset import Channel, Noise
 from cobaya_deltamap.physics.bands import Band
 from cobaya_deltamap.physics.cmb import optical_depth
 from cobaya_deltamap.physics.harmonics import multipoles, per_mode, synthesis_matrix, synthesize
+from cobaya_deltamap.physics.masks import galactic_cut
 from cobaya_deltamap.physics.windows import cosine_window, gaussian_beam, pixel_window
 from cobaya_deltamap.simulation.presets import survey_preset
 from cobaya_deltamap.simulation.signal import Signal, generators
 from validation.skies import planck_mask, sky
-from validation.study import ROOT
+from validation.study import ROOT, TEMPLATES
 
 SURVEY = ROOT / "surveys" / "planck_wmap.yaml"
 _KNEE = 6.0  # the ℓ at which the correlated noise equals the white
@@ -122,6 +123,14 @@ def run(*arguments: object) -> None:
         sys.exit(os.waitstatus_to_exitcode(status))
 
 
+def _galaxy() -> tuple[Sky, Array]:
+    """PySM's sky under Planck's mask or, without the validation data, the package's own."""
+    if TEMPLATES.exists():
+        return sky("d1s1"), planck_mask(80) > 0.5
+    print(f"{TEMPLATES} does not exist. Using the synthetic sky.")
+    return Sky(), galactic_cut(64, 0.8)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m scripts.planck_wmap", description=__doc__)
     parser.add_argument("folder", type=Path, metavar="FOLDER", help="a new scratch folder")
@@ -133,7 +142,7 @@ def main() -> None:
     folder.mkdir(parents=True)
     # A child inherits its parent's peak memory, so the matrices are made in another process.
     with ProcessPoolExecutor(1) as pool:
-        setting = sky("d1s1"), planck_mask(80) > 0.5, 16, 191, arguments.seed
+        setting = *_galaxy(), 16, 191, arguments.seed
         survey = pool.submit(write_set, folder, *setting).result()
     run("prepare", survey, "--out", folder / "dataset", "--lmax", 11)
     run("fit", folder / "dataset", "--free-tau")

@@ -5,9 +5,9 @@
 #   cobaya-deltamap check dataset
 #   cobaya-deltamap fit dataset --free-tau
 #
-# The released files were not available to test. `python -m scripts.planck_wmap` runs this file on
-# simulated ones in the same layouts, which docs/files.md lists. Compare the table that `prepare`
-# prints with the documentation of your release.
+# The released files were not available to test. `python -m scripts.planck_wmap FOLDER` runs this
+# file on simulated ones in the same layouts, which docs/files.md lists. Compare the table that
+# `prepare` prints with the documentation of your release.
 
 # 1 where the sky is kept, at any Nside. Add `mask_columns` if the file holds several masks.
 mask: mask.fits
