@@ -1,5 +1,6 @@
 """Print the tables of docs/performance.md. Name some of the groups below, or run all."""
 
+import os
 import sys
 
 from threadpoolctl import threadpool_limits
@@ -10,6 +11,7 @@ from . import masked, pipelines, sizes, steps
 
 if __name__ == "__main__":
     groups = {"masked": masked, "steps": steps, "sizes": sizes, "pipelines": pipelines}
+    os.environ["OMP_NUM_THREADS"] = "1"  # for the transforms, and for new processes
     for name in sys.argv[1:] or groups:
-        with threadpool_limits(1 if name in ("masked", "steps") else None):
+        with threadpool_limits(1):
             print(table(groups[name].HEADER, list(groups[name].rows())), end="\n\n", flush=True)

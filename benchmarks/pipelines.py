@@ -1,4 +1,4 @@
-"""Whole tasks: preparing large maps, and fitting an ensemble."""
+"""The time and the memory that `prepare` takes for large maps."""
 
 import tempfile
 import time
@@ -10,7 +10,7 @@ import healpy as hp
 import numpy as np
 import yaml
 
-from cobaya_deltamap import Simulation, prepare, run_ensemble
+from cobaya_deltamap import prepare
 from cobaya_deltamap.physics.masks import galactic_cut
 from cobaya_deltamap.simulation.presets import survey_preset
 
@@ -51,6 +51,3 @@ def rows() -> Iterator[list[str]]:
                     f"`prepare {flags}`, Nside {nside}",
                     *in_new_process(_prepare, survey, options),
                 ]
-    start = time.perf_counter()
-    run_ensemble(Simulation("case_a", r=0.001), 1000, progress=False)
-    yield ["1000 simulations and fits of `case_a`", f"{time.perf_counter() - start:.0f}", "", ""]
