@@ -1,6 +1,7 @@
 # Jointly with BICEP/Keck 2018, sharing r. First download its data:
 #   cobaya-install yaml/bicep_keck_2018.yaml --packages-path packages
-# BICEP/Keck measures ell > 20 on 1% of the sky, so it shares almost no mode with Nside 4 maps.
+# BICEP/Keck measures ell > 20 on 1% of the sky, so it shares almost no mode with the exact part.
+# With a wavelet part, read "Counting the sky twice" in docs/joint.md.
 likelihood:
   cobaya_deltamap.DeltaMap:
     # dataset: path/to/dataset.yaml

@@ -1,5 +1,5 @@
-# Adds the likelihood to an existing chain by reweighting it. Here the chain is that of
-# BICEP2/Keck/Planck alone, from `python -m scripts.joint_bkp`. It must already sample r.
+# Adds the likelihood to an existing chain by reweighting it. Point `output` at your own chain,
+# which must already sample r. This one is BICEP2/Keck/Planck, from `python -m scripts.joint_bkp`.
 output: chains/bkp_alone
 
 post:
