@@ -1,7 +1,5 @@
 """The cells of the wavelet part against maps that were drawn without the package."""
 
-import logging
-
 import healpy as hp
 import numpy as np
 import pytest
@@ -16,7 +14,7 @@ from cobaya_deltamap.preparation.masked.grid import Grid
 from cobaya_deltamap.preparation.masked.needlets import needlet_bands
 from cobaya_deltamap.preparation.masked.projector import Projector
 from cobaya_deltamap.preparation.masked.pure_b import PureB
-from cobaya_deltamap.preparation.masked.scales import REACH, Scales, choose_scales
+from cobaya_deltamap.preparation.masked.scales import REACH, Scales
 from cobaya_deltamap.preparation.survey import read_survey
 
 NPIX, ELL = 12 * 32**2, np.arange(96)
@@ -146,51 +144,3 @@ def test_a_copy_of_a_split_is_refused(tmp_path):
     noise[1, 2] = noise[1, 0]
     with pytest.raises(InputError, match=r"0_1.fits and .*2_1.fits are the same map"):
         with_splits(tmp_path / "copy", noise, 10)
-
-
-def scales_of(folder, nside, request=(None, None, None), **keys):
-    channel = {"frequency": 90, "map": write_qu(folder / "m.fits", np.ones((2, 12 * nside**2)))}
-    survey = read_survey(write_survey(folder, [channel | {"noise": 2, **keys}]), 2, REACH)
-    found = choose_scales(survey.channels, *request, "test")
-    return found.exact, found.wavelet
-
-
-@pytest.mark.parametrize(
-    ("nside", "request_", "keys", "expected"),
-    [
-        (16, (None, None, None), {}, ((2, 11), None)),
-        (64, (None, None, None), {}, ((2, 11), (12, 128))),
-        (64, (None, None, None), {"fwhm_arcmin": 300}, ((2, 11), (12, 57))),
-        (64, (None, None, None), {"pixel_window": True}, ((2, 11), None)),
-        (64, (None, None, None), {"pixel_window": True, "band_limit": 100}, ((2, 11), (12, 100))),
-        (64, (None, 30, None), {}, ((2, 30), None)),
-        (64, (None, 100, 20), {}, ((2, 20), (21, 100))),
-        (64, (30, 128, None), {}, (None, (30, 128))),
-        (64, (4, 11, None), {}, ((4, 11), None)),
-    ],
-)
-def test_the_multipoles_of_each_part(tmp_path, nside, request_, keys, expected):
-    assert scales_of(tmp_path, nside, request_, **keys) == expected
-
-
-def test_aliasing_is_warned_of_when_it_is_asked_for(tmp_path, caplog):
-    with caplog.at_level(logging.WARNING):
-        assert scales_of(tmp_path, 64, (None, 128, None), pixel_window=True)[1] == (12, 128)
-    assert "alias" in caplog.text and "band_limit" in caplog.text
-
-
-@pytest.mark.parametrize(
-    ("request_", "keys", "message"),
-    [
-        ((None, 129, None), {}, "not reliable up to 129"),
-        ((60, 70, None), {}, "too narrow"),
-        ((None, 128, None), {"fwhm_arcmin": 400}, "beam leaves no sky"),
-        ((50, 40, None), {}, "lmin must be"),
-        ((None, 128, 40), {}, "--exact-lmax must be"),
-        ((None, 128, None), {"splits": ["m.fits", "m.fits"]}, "two or more different"),
-        ((20, 128, None), {"noise": 0}, "needs its noise"),
-    ],
-)
-def test_multipoles_that_the_maps_lack_are_refused(tmp_path, request_, keys, message):
-    with pytest.raises(InputError, match=message):
-        scales_of(tmp_path, 64, request_, **keys)

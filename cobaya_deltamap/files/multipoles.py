@@ -8,6 +8,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
+from ..physics.windows import continued
 from .conventions import Hints
 from .tables import AXIS, INDEX, OTHER, Table, Vocabulary, could_be_multipoles, read_table
 from .units import find_power
@@ -81,10 +82,7 @@ def read_beam(path: Path, lmax: int, reach: int, hints: Hints | None = None) -> 
         raise table.undecided("the one beam of both E and B, which differ here", "E")
     if not 0.5 < beam[2] < 1.5:
         raise InputError(f"{path}: b_ℓ must be close to 1 at low ℓ. Normalize it.")
-    beam *= np.cumprod(beam > 0)
-    end, above = len(beam) - 1, np.arange(len(beam), reach + 1)
-    powers = (above * (above + 1) - 6) / max(end * (end + 1) - 6, 1)
-    return np.append(beam, beam[2] * min(beam[end] / beam[2], 1.0) ** powers)[: reach + 1]
+    return continued(beam * np.cumprod(beam > 0), reach)
 
 
 def read_transfer_function(path: Path, reach: int, hints: Hints) -> Array:

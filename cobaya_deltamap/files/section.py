@@ -85,11 +85,12 @@ class Section:
             raise self.error(f"{key} must be a whole number, not {value}.")
         return int(value)
 
-    def flag(self, key: str) -> bool:
-        """True or false; false if the key is left out."""
+    def flag(self, key: str, *others: str) -> bool:
+        """True or false; false if the key is left out. `others` are values handled elsewhere."""
         if key not in self:
             return False
-        return _FLAGS[choose(f"value of {key}", self.text(key).lower(), _FLAGS, self.where)]
+        text = choose(f"value of {key}", self.text(key).lower(), [*_FLAGS, *others], self.where)
+        return _FLAGS[text]
 
     def file(self, key: str) -> Path:
         """An existing file."""

@@ -21,6 +21,13 @@ def gaussian_beam(fwhm_arcmin: float, lmax: int) -> Array:
     return np.exp(-0.5 * np.maximum(ell * (ell + 1) - 4, 0) * variance)
 
 
+def continued(beam: Array, reach: int) -> Array:
+    """`beam` up to ℓ = `reach`: above its end, the Gaussian through its values there and at 2."""
+    end, above = len(beam) - 1, np.arange(len(beam), reach + 1)
+    powers = (above * (above + 1) - 6) / max(end * (end + 1) - 6, 1)
+    return np.append(beam, beam[2] * min(beam[end] / beam[2], 1.0) ** powers)[: reach + 1]
+
+
 def cosine_window(start: float, end: float, lmax: int) -> Array:
     """1 up to ℓ = `start`, and half a cosine down to 0 at `end`, as in Planck's coarse maps."""
     phase = np.clip((np.arange(lmax + 1) - start) / (end - start), 0, 1)

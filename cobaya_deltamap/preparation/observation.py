@@ -18,7 +18,7 @@ from ..files.multipoles import read_beam, read_noise_spectrum, read_transfer_fun
 from ..files.section import Section
 from ..files.units import parse_unit
 from ..physics.bands import Band
-from ..physics.windows import ARCMIN, cosine_window, gaussian_beam, pixel_window
+from ..physics.windows import ARCMIN, continued, cosine_window, gaussian_beam, pixel_window
 
 log = logging.getLogger("cobaya_deltamap")
 
@@ -32,6 +32,7 @@ _DETAILS = {  # the keys that describe each file
 }
 NOISE_KEYS = ("hits", "knee_ell", "knee_slope", "variance", "noise_spectrum")
 DETAIL_KEYS = tuple(key for keys in _DETAILS.values() for key in keys)
+_IN_BEAM = "in_beam"
 _WITH_HITS = ("noise", "sigma0", "noise_spectrum")
 _LARGEST_COVARIANCE_NSIDE = 32
 
@@ -45,6 +46,8 @@ class Observation:
     with zeros for pixels that have no data. `sigma0` is the noise of one hit in µK, if it is known.
     `band_limit` is the stated ℓ above which the map holds no sky. `transfer_function` is the
     share of the sky's power that filtering has left, and `split_count` the number of its splits.
+    `beam` never holds the pixel window. Unless `sampling_stated`, the survey is silent on what the
+    map's pixels hold, and they are taken to sample a band-limited sky.
     """
 
     channel: Channel
@@ -53,6 +56,7 @@ class Observation:
     frame: str = "G"
     convention: str | None = None
     pixel_window: bool = False
+    sampling_stated: bool = True
     band_limit: int | None = None
     hits: MapFile | None = None
     variance: MapFile | None = None
@@ -94,13 +98,18 @@ def read_observation(
     hits, variance = (_open_noise_map(entry, key, hints) for key in ("hits", "variance"))
     band, beam = read_band(entry), _read_beam(top, entry, lmax, reach)
     noise = _read_noise(entry, lmax, reach)
-    limited = entry if "band_limit" in entry else top
+    limited, pixels = (entry if key in entry else top for key in ("band_limit", "pixel_window"))
+    in_beam = "pixel_window" in pixels and pixels.text("pixel_window").lower() == _IN_BEAM
+    if in_beam:
+        end = min(reach, 3 * nside - 1)
+        beam = continued(beam[: end + 1] / pixel_window(nside, end), reach)
     return Observation(
         channel=Channel(read_name(entry), band, noise),
         nside=nside,
         beam=beam * _read_cosine(top, entry, lmax, reach),
         convention=convention,
-        pixel_window=(entry if "pixel_window" in entry else top).flag("pixel_window"),
+        pixel_window=in_beam or pixels.flag("pixel_window", _IN_BEAM),
+        sampling_stated="pixel_window" in pixels or "band_limit" in limited,
         band_limit=limited.integer("band_limit") if "band_limit" in limited else None,
         hits=hits,
         variance=variance,

@@ -37,6 +37,7 @@ from .sky import Sky
 SURVEY_FILE = "survey.yaml"
 MAX_NSIDE = 512
 _FILE_KEYS = ("bandpass", "beam", "hits", "variance", "noise_spectrum", "transfer_function")
+_NOTE = "# These maps were synthesized at their Nside. Observed ones need `pixel_window: true`.\n"
 _OF_THE_MAP = ("map", "splits", "hdu", "pixel_noise", "units", "columns", "band_limit")
 
 
@@ -121,9 +122,14 @@ class SurveySimulation:
                 for name, qu in zip(keys.get("splits") or [keys["map"]], splits, strict=True):
                     write_qu(stage / name, qu, self._frame)
             truth = self.truth | ({} if self.spectra else {"tau": PAPER_COSMOLOGY["tau"]})
-            content = {"mask": "mask.fits", "channels": channels, "truth": truth}
+            content = {
+                "mask": "mask.fits",
+                "pixel_window": False,
+                "channels": channels,
+                "truth": truth,
+            }
             text = yaml.safe_dump(content, sort_keys=False, default_flow_style=None, width=200)
-            (stage / SURVEY_FILE).write_text(text, encoding="utf-8")
+            (stage / SURVEY_FILE).write_text(_NOTE + text, encoding="utf-8")
         return folder / SURVEY_FILE
 
     @cached_property
@@ -182,7 +188,10 @@ def _observation(entry: Section, nside: int, limit: int, splits: int) -> Observa
     top = Section({"fwhm_arcmin": 0}, ["fwhm_arcmin"], entry.where, entry.folder)
     found = read_observation(top, entry, nside, 2, max(limit, REACH))
     return replace(
-        found, band_limit=limit if found.pixel_window else None, split_count=splits * (splits > 1)
+        found,
+        band_limit=limit if found.pixel_window else None,
+        sampling_stated=True,
+        split_count=splits * (splits > 1),
     )
 
 

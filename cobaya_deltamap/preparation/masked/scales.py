@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +24,7 @@ _LOWEST_DEFAULT = 48  # below this a wavelet part adds next to nothing
 _NARROWEST = 20  # multipoles in a wavelet part
 _FAINT_BEAM, _LOST_BEAM = 0.1, 1e-3
 _LARGEST_ALIASING = 0.005  # of the power of lensing and noise
+_EXACT_ALIASING = 0.05  # the exact part has far fewer modes
 _LATTICE = 6.14  # the ℓ, per Nside, of a wave as long as a pixel
 
 
@@ -55,6 +56,29 @@ def choose_scales(
     source: str,
 ) -> Scales:
     """Without `lmax`, as far as the maps support. Up to 32, the exact part takes all of it."""
+    scales = _choose(observations, lmin, lmax, exact_lmax, source)
+    silent = [replace(each, pixel_window=True) for each in observations if not each.sampling_stated]
+    supposed = [each for each in observations if each.sampling_stated] + silent
+    for part, largest in ((scales.wavelet, _LARGEST_ALIASING), (scales.exact, _EXACT_ALIASING)):
+        if part and _unaliased(supposed, largest) < min(part[1], _unaliased(observations, largest)):
+            log.warning(
+                "%s does not say what the pixels hold. If they are means over the sky, as in any "
+                "observed or degraded map, small-scale E modes fold into B and pass for tensors. "
+                "State `pixel_window`: true, in_beam if the beam includes it, or false for maps "
+                "synthesized at this Nside.",
+                source,
+            )
+            break
+    return scales
+
+
+def _choose(
+    observations: Sequence[Observation],
+    lmin: int | None,
+    lmax: int | None,
+    exact_lmax: int | None,
+    source: str,
+) -> Scales:
     needed, lowest = check_request(lmin, lmax, exact_lmax), lmin or 2
     for each in observations:
         if needed > min(2 * each.nside, band_limit(each)):
@@ -76,9 +100,13 @@ def choose_scales(
     if exact and lmax is None:
         log.info("There is no wavelet part: %s.", reason)
         return Scales(exact, None)
+    if lmax:
+        raise InputError(
+            f"{source}: a wavelet part from ℓ = {start} to {end} is too narrow. Raise --lmax."
+        )
     raise InputError(
-        f"{source}: a wavelet part from ℓ = {start} to {end} is too narrow"
-        + (". Raise --lmax." if lmax else f": {reason}. Lower --lmin.")
+        f"{source}: a wavelet part from ℓ = {start} is too narrow, because the maps serve only up "
+        f"to ℓ = {end}: {reason}. Without --lmin you get the exact part."
     )
 
 
@@ -100,7 +128,7 @@ def _supported(observations: Sequence[Observation]) -> tuple[int, str]:
     return limits[reason], reason
 
 
-def _unaliased(observations: Sequence[Observation]) -> int:
+def _unaliased(observations: Sequence[Observation], largest: float = _LARGEST_ALIASING) -> int:
     """The ℓ up to which maps that are averages over their pixels fold little power down."""
     (ee, bb), ell = reference_spectra().scalar, np.arange(1, LARGEST_LMAX + 1)
     levels = np.array([each.channel.noise.level for each in observations]) * ARCMIN
@@ -117,7 +145,7 @@ def _unaliased(observations: Sequence[Observation]) -> int:
             beam = each.beam[np.minimum(origin, last)] ** np.maximum(origin / last, 1) ** 2
             power = ee[np.minimum(origin, ee.size - 1)] * beam**2
             folded += weight * power * (ell / lattice) ** 2
-    return int(np.cumprod(folded < _LARGEST_ALIASING * (bb[80] + 1 / weights.sum())).sum())
+    return int(np.cumprod(folded < largest * (bb[80] + 1 / weights.sum())).sum())
 
 
 def _check_wavelets(observations: Sequence[Observation], lmax: int, source: str) -> None:
