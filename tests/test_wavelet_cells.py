@@ -94,6 +94,18 @@ def test_products_have_the_stated_noise_and_response(tmp_path):
     np.testing.assert_allclose(products[..., 2, 2], products[..., 3, 3], rtol=0.01)
 
 
+def test_a_few_shallow_pixels_lower_the_number_of_modes(tmp_path, caplog):
+    """Smooth hits are evened out by the weight, and cost none."""
+    smooth = np.exp(hp.pix2vec(32, np.arange(NPIX))[0])
+    sky, modes, warned = np.ones((2, 1)) * np.cos(np.radians(latitude(32))), [], []
+    for hits in (smooth, smooth * np.where(np.arange(NPIX) % 331, 1, 0.003)):
+        hp.write_map(tmp_path / "hits.fits", hits, dtype=float, overwrite=True)
+        setup = projector(tmp_path, [{"noise": 30, "hits": "hits.fits"}])
+        modes.append(setup.dataset([sky], {}).cells.modes.sum())
+        warned.append("far shallower" in caplog.text)
+    assert warned == [False, True] and modes[1] < 0.5 * modes[0]
+
+
 def test_the_modes_of_the_exact_part_stay_out_of_the_cells(tmp_path):
     """The first band's response to ℓ ≤ 11, and the products of a sky that has only those."""
     setup, rng = projector(tmp_path, [{"noise": 1}]), np.random.default_rng(0)

@@ -79,10 +79,15 @@ def noise_weight(precision: Array, kept: Array, level: float | None = None) -> A
     It levels off at a precision of `level`, by default the median, since the sky's own variance
     takes over where the survey is deep.
     """
-    smooth = smooth_scalar(np.array([precision * kept, kept]), 60 * _NOISE_SMOOTHING)
-    local = np.maximum(smooth[0], 0) / np.maximum(smooth[1], 1e-3)
+    local = smooth_precision(precision, kept)
     weight = local / (local + (level or np.median(local[kept])))
     return weight / weight[kept].max()
+
+
+def smooth_precision(precision: Array, kept: Array) -> Array:
+    """The mean inverse variance of the `kept` pixels around each one."""
+    smooth = smooth_scalar(np.array([precision * kept, kept]), 60 * _NOISE_SMOOTHING)
+    return np.maximum(smooth[0], 0) / np.maximum(smooth[1], 1e-3)
 
 
 def _distance(grid: Grid, region: Array, farthest: float) -> Array:

@@ -9,7 +9,7 @@ from ...arrays import Array
 from ...coverage import SkyCoverage
 from ...errors import InputError
 from ..observation import Observation
-from .footprint import noise_weight
+from .footprint import noise_weight, smooth_precision
 from .gaps import Depth, Mask
 from .grid import Grid
 from .matching import Matching, match_beams
@@ -41,6 +41,7 @@ class Layout:
         self.dropped = absent | mask.on(grid, observations) if mask else absent
         self.zeroed = absent if full_sky_beams else self.dropped
         self.margin = _margin(self.matchings)
+        self._uneven = any(each.anisotropic for each in observations)
 
     def matched(self, index: int, qu: Array) -> Array:
         """A map of channel `index` with the common window, on the grid."""
@@ -52,13 +53,23 @@ class Layout:
 
     def noise_weight(self, level: float | None = None) -> Array | float:
         """That of `footprint.noise_weight`, for the channels together near the tensors' peak."""
-        if not any(matching.observation.anisotropic for matching in self.matchings):
+        if not self._uneven:
             return 1.0
         precision = np.zeros(self.grid.npix)
         for matching, depth in zip(self.matchings, self.depths, strict=True):
             spectrum = matching.observation.channel.noise.spectrum
             precision += depth.precision / (1.0 if spectrum is None else spectrum[1, _PEAK])
         return noise_weight(precision, ~self.dropped, level)
+
+    def roughness(self) -> Array | None:
+        """Each pixel's noise variance over that of its surroundings, averaged over the channels."""
+        if not self._uneven:
+            return None
+        total, kept = np.zeros(self.grid.npix), ~self.dropped
+        for precision in (depth.precision for depth in self.depths):
+            seen = kept & (precision > 0)
+            total[seen] += smooth_precision(precision, kept)[seen] / precision[seen]
+        return total / len(self.depths)
 
     def report(self, part: str, coverage: SkyCoverage, source: str) -> None:
         """Log how much sky a part has, and refuse too little."""

@@ -1,5 +1,6 @@
 """The set-up of the wavelet part, and the products between channels in each of its cells."""
 
+import logging
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
@@ -24,9 +25,12 @@ from .needlets import Needlet, needlet_bands
 from .pure_b import PureB
 from .splits import split_products, with_measured_noise
 
+log = logging.getLogger("cobaya_deltamap")
+
 REGIONS = 4
 _RANK_NSIDE = 64
 _DEEP = 8 / (5 * ARCMIN) ** 2  # cleaning leaves about 8 times the noise; lensing is 5 µK·arcmin
+_NOTICEABLE_LOSS = 0.1
 _FIELDS = 12  # random fields behind `Cells.modulated`
 _STREAM = 0x63656C6C  # the probes and the fields are the same in every run
 
@@ -62,7 +66,7 @@ class WaveletProjector:
         self, layout: Layout, scales: tuple[int, int], source: str, progress: bool
     ) -> None:
         self._layout, self._progress, grid = layout, progress, layout.grid
-        self._bands = needlet_bands(*scales)
+        self._bands, self._source = needlet_bands(*scales), source
         require_memory(
             grid.npix * (4.0 * REGIONS * len(self._bands) + 32 * len(layout.matchings) + 300),
             f"{source}: the wavelet part up to ℓ = {scales[1]}",
@@ -158,11 +162,34 @@ class WaveletProjector:
         self._response = np.reshape([each.spectra for each in responses], (*shape, 2, -1))
         sky = [(u * self._variance).mean() ** 2 / (u * self._variance**2).mean() for u in regions]
         self._modes = np.outer(self._bands**2 @ (2 * np.arange(self._bands.shape[1]) + 1), sky)
+        if (roughness := layout.roughness()) is not None:
+            self._modes = self._modes * self._evenness(roughness, regions)
         self._noise = np.stack(list(map(self._stated_noise, layout.matchings, layout.depths)), -1)
         self._regions = list(map(np.flatnonzero, regions))
         ends = [values[index] for index in self._ends]
         powers = [np.einsum("brii->br", self._products(each.modulated)) / _FIELDS for each in ends]
         self._modulated = np.stack(powers, axis=-1) / self._intensity(ends)
+
+    def _evenness(self, roughness: Array, regions: Sequence[Array]) -> Array:
+        """The share of each region's modes that is left where the weight cannot even out the noise.
+
+        The weight has to be smooth, so a few shallow pixels can hold much of the noise. They are
+        the same pixels in every band, so the bands are counted as one.
+        """
+        whole = Needlet(np.sqrt((self._bands**2).sum(axis=0)), self._layout.grid.nside)
+
+        def sky(variance: Array) -> Array:
+            local = whole.spread(variance)
+            return np.array([(u @ local) ** 2 / (u @ local**2) for u in regions])
+
+        shares = np.minimum(sky(self._variance * roughness) / sky(self._variance), 1)
+        if (lost := 1 - np.average(shares, weights=self._modes[0])) > _NOTICEABLE_LOSS:
+            log.warning(
+                "%s: pixels that are far shallower than their surroundings cost the wavelet part "
+                "%.0f%% of its modes, and make its errors and χ² approximate. Mask them, or fill them in.",
+                *(self._source, 100 * lost),
+            )
+        return shares
 
     def _stated_noise(self, matching: Matching, depth: Depth) -> Array:
         """One channel's noise power in each cell."""
