@@ -45,11 +45,11 @@ def test_the_transpose_is_one(pure):
     assert np.vdot(pure.transposed(alm, 40)[0], qu) * 4 * np.pi / NPIX == pytest.approx(forward)
 
 
-def projector(folder, channels, scales=(12, 60)):
-    blank = write_qu(folder / "blank.fits", np.zeros((2, NPIX)))
+def projector(folder, channels, scales=(12, 60), kept=KEPT):
+    blank = write_qu(folder / "blank.fits", np.zeros((2, kept.size)))
     entries = [{"frequency": 30 + i, "map": blank, **keys} for i, keys in enumerate(channels)]
     survey = read_survey(write_survey(folder, entries), scales[1], REACH)
-    return Projector(survey.channels, Scales(None, scales), Mask(KEPT), source="test")
+    return Projector(survey.channels, Scales(None, scales), Mask(kept), source="test")
 
 
 def test_products_have_the_stated_noise_and_response(tmp_path):
@@ -104,6 +104,16 @@ def test_a_few_shallow_pixels_lower_the_number_of_modes(tmp_path, caplog):
         modes.append(setup.dataset([sky], {}).cells.modes.sum())
         warned.append("far shallower" in caplog.text)
     assert warned == [False, True] and modes[1] < 0.5 * modes[0]
+
+
+def test_the_response_holds_the_e_modes_that_holes_let_in(tmp_path):
+    """They come from far above the lowest band."""
+    rng, ell = np.random.default_rng(0), np.arange(165)
+    setup = projector(tmp_path, [{"noise": 1}], (12, 100), rng.random(12 * 64**2) > 0.004)
+    sky = np.array([1.0 * (ell > 110), 0 * ell])
+    found = [setup.dataset([observe(draw_alm(rng, *sky), 64)], {}).cells for _ in range(6)]
+    expected = np.tensordot(found[0].response[0], sky, 2).sum()
+    assert np.mean([each.products[0].sum() for each in found]) == pytest.approx(expected, rel=0.2)
 
 
 def test_the_modes_of_the_exact_part_stay_out_of_the_cells(tmp_path):

@@ -16,7 +16,6 @@ from .needlets import Needlet
 from .pure_b import PureB
 
 PROBES = 8
-_WINGS = 70  # multipoles above a band that the weight couples into it
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +34,7 @@ def cell_response(
     pure: PureB, needlet: Needlet, region: Array, reach: int, rng: np.random.Generator
 ) -> CellResponse:
     """The response of one band in one region, with multipoles up to `reach`."""
-    area, top = 4 * np.pi / region.size, min(reach, needlet.lmax + _WINGS)
+    area = 4 * np.pi / region.size
     correction, spectra, control = (
         np.zeros(region.size),
         np.zeros((2, reach + 1)),
@@ -48,7 +47,7 @@ def cell_response(
         squares = (pattern**2).sum(axis=0)
         correction += (squares - (plain**2).sum(axis=0)) / PROBES
         probed += area * squares.sum()
-        spectra[:, : top + 1] += [_power(each, top) for each in to_harmonics(pattern, top, 2)]
+        spectra += [_power(each, reach) for each in to_harmonics(pattern, reach, 2)]
         control[: needlet.lmax + 1] += _power(alm, needlet.lmax)
     pixels = area * (pure.weight**2 * needlet.spread(region) + correction)
     spectra /= probed
