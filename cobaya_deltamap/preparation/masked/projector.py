@@ -83,6 +83,12 @@ class Projector:
         if self._unchecked:
             self._check_matching(low, high)
             self._unchecked = False
+        if self._exact and cells and np.tril(cells.noise, -1).any():
+            log.warning(
+                "%s: the exact part ignores the noise's correlation between channels, so its "
+                "errors and χ² are approximate. Compare r with `parts: wavelet`.",
+                self._source,
+            )
         frequencies = [channel.band.frequency for channel in self._stated]
         exact = self._exact
         return MaskedDataset(
