@@ -68,8 +68,8 @@ def test_forecast_and_null_test(folder, command):
 
 def test_lensing_can_be_freed_on_the_command_line(folder, command):
     options = ("--free", "A_lens", "--parts", "wavelet")
-    found = json.loads(command("fit", folder, "--json", "--fix", "s=1", *options).out)
-    assert found["A_lens"] == pytest.approx(1, abs=0.4) and found["A_lens"] != 1
+    found = json.loads(command("fit", folder, "--json", *options).out)
+    assert found["A_lens"] == pytest.approx(1, abs=0.4) and found["A_lens"] != 1 == found["s"]
     assert (
         "Unknown systematic 'A_lense'"
         in command("check", folder, "--free", "A_lense", status=1).err

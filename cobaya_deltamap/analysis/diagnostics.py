@@ -84,7 +84,7 @@ def diagnose(
         warnings.append(
             f"r = {found.params['r']:.3g} and s = {found.params['s']:.3g} are not those of the "
             "real sky. Check the units, pixel ordering, noise levels, beams, bandpasses and "
-            "foreground model."
+            "foreground model." + " Delensed maps need --free A_lens." * (not posterior.keeps_maps)
         )
     if edges:
         warnings.append(f"The best fit is at the edge of the default range of {', '.join(edges)}.")

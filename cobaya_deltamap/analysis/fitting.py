@@ -53,10 +53,14 @@ def fit(
     until they settle. "joint" maximizes the posterior; it is the default where the determinant
     has to constrain a parameter (the modulated prior, gains). `negative_r` lifts the bound at
     zero, so that the mean of many fits measures the bias. After `free_tau`, τ takes the place of s.
+    In the wavelet part alone, s and `A_lens` are one, so s is held at 1 if both are free.
     """
     fixed = dict(fixed or {})
     for name in {**(start or {}), **fixed}:
         choose("parameter", name, posterior.start)
+    degenerate = LENSING.name in posterior.start and not posterior.keeps_maps
+    if degenerate and fixed.keys().isdisjoint(("s", LENSING.name)):
+        fixed["s"] = 1.0
     needs_joint = posterior.model.has_own_reference
     estimator = choose("estimator", estimator or ESTIMATORS[needs_joint], ESTIMATORS)
     if needs_joint and estimator != "joint":
