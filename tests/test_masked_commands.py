@@ -76,6 +76,19 @@ def test_lensing_can_be_freed_on_the_command_line(folder, command):
     )
 
 
+def test_the_error_that_fit_prints_follows_what_is_fixed(folder, command):
+    def error(*options):
+        text = command("fit", folder, "--parts", "wavelet", "--json", *options).out
+        point = {k: v for k, v in json.loads(text).items() if k not in ("chi2", "dof", "converged")}
+        printed = command("fit", folder, "--parts", "wavelet", *options).out
+        return point, float(re.search(r"sigma\(r\) at the fit: (.*)", printed)[1])
+
+    point, held = error("--fix", "s=1")
+    matrix = Posterior(load_dataset(folder), parts="wavelet").fisher(point)
+    assert held == pytest.approx(matrix[0, 0] ** -0.5, rel=0.05)
+    assert error("--fix", "s=1", "--free", "A_lens")[1] == error()[1] > 1.2 * held
+
+
 def test_an_edited_noise_level_is_refused(folder, tmp_path):
     path = save_dataset(load_dataset(folder), tmp_path)
     with editing(path) as content:

@@ -1,19 +1,32 @@
 """Fisher errors at fixed foreground parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
+from ..arrays import Array
 from ..inference.posterior import Posterior
+from ..physics.lensing import LENSING
 
 
-def sigma_r(posterior: Posterior, params: Mapping[str, float]) -> float:
-    """The Fisher error on r, marginalized over s or τ, and over a free `A_lens`."""
-    return float(np.sqrt(np.linalg.inv(posterior.fisher(params))[0, 0]))
+def sigma_r(
+    posterior: Posterior, params: Mapping[str, float], fixed: Collection[str] = ()
+) -> float:
+    """The Fisher error on r, marginalized over s or τ and over `A_lens`, unless they are `fixed`."""
+    others = {"s", "tau"} if posterior.keeps_maps else {"s", LENSING.name}
+    return _error(posterior.fisher(params, fixed), 0, bool(others & params.keys() - set(fixed)))
 
 
-def sigma_tau(posterior: Posterior, params: Mapping[str, float]) -> float | None:
-    """The Fisher error on τ, marginalized over r. None unless τ is free."""
-    if "tau" not in posterior.start:
+def sigma_tau(
+    posterior: Posterior, params: Mapping[str, float], fixed: Collection[str] = ()
+) -> float | None:
+    """The Fisher error on τ, marginalized over r unless that is `fixed`. None unless τ is free."""
+    if "tau" not in posterior.start or "tau" in fixed:
         return None
-    return float(np.sqrt(np.linalg.inv(posterior.fisher(params))[1, 1]))
+    return _error(posterior.fisher(params, fixed), 1, "r" not in fixed)
+
+
+def _error(matrix: Array, index: int, marginal: bool) -> float:
+    return float(
+        np.sqrt(np.linalg.inv(matrix)[index, index] if marginal else 1 / matrix[index, index])
+    )

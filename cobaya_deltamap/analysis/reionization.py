@@ -1,6 +1,6 @@
 """The posterior with the optical depth τ in the place of s, for fits and forecasts."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -89,11 +89,11 @@ class _FreeTau(Posterior):
         fixed, rest = self._split(params)
         return fixed.lowest_r(rest)
 
-    def fisher(self, params: Mapping[str, float]) -> Array:
+    def fisher(self, params: Mapping[str, float], fixed: Collection[str] = ()) -> Array:
         """The Fisher matrix of r and τ, at fixed foreground parameters."""
-        fixed, rest = self._split(params)
+        at_tau, rest = self._split(params)
         r, tau = params["r"], params["tau"]
         above, below = (
             self.spectra_at({**params, "tau": tau + step}).total(r, 1.0) for step in (_STEP, -_STEP)
         )
-        return fixed.fisher_with(rest, (above - below) / (2 * _STEP))
+        return at_tau.fisher_with(rest, (above - below) / (2 * _STEP), fixed)

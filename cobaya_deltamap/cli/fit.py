@@ -43,8 +43,8 @@ def run(arguments: argparse.Namespace) -> int:
         )
         output.print_table([[name, v, notes.get(name, "")] for name, v in found.params.items()])
         print(f"Chi-squared: {found.chi2:.1f} for {found.degrees_of_freedom} degrees of freedom")
-        print(f"Fisher sigma(r) at the fit: {sigma_r(posterior, found.params):.2g}")
-        if error := sigma_tau(posterior, found.params):
+        print(f"Fisher sigma(r) at the fit: {sigma_r(posterior, found.params, fixed):.2g}")
+        if error := sigma_tau(posterior, found.params, fixed):
             print(f"Fisher sigma(tau) at the fit: {error:.2g}")
         common.print_cosmology(arguments)
     if found.converged:

@@ -1,7 +1,7 @@
 """The Delta-map posterior, without a sampler: the sum of its parts."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -142,21 +142,23 @@ class Posterior:
         """χ² alone."""
         return self.evaluate_cleaned(params).chi2
 
-    def fisher(self, params: Mapping[str, float]) -> Array:
+    def fisher(self, params: Mapping[str, float], fixed: Collection[str] = ()) -> Array:
         """The Fisher matrix of r and s, at fixed foreground parameters.
 
-        It is marginalized over a free `A_lens`, which in the wavelet part alone is s itself.
+        It is marginalized over `A_lens` unless that is `fixed` or, in the wavelet part alone, is s.
         """
         spectra = self.spectra_at(params)
         if LENSING.name in params and self.keeps_maps:
-            return self.fisher_with(params, spectra.scalar)
+            return self.fisher_with(params, spectra.scalar, fixed)
         return np.sum([part.fisher(params, spectra) for part in self.parts], axis=0)
 
-    def fisher_with(self, params: Mapping[str, float], change: Array) -> Array:
+    def fisher_with(
+        self, params: Mapping[str, float], change: Array, fixed: Collection[str]
+    ) -> Array:
         """The same for r and a parameter by which the derivative of EE and BB is `change`."""
         total = self.spectra_at(params).total(params["r"], params["s"])
         changes = [self.spectra.tensor, change]
-        if LENSING.name not in params:
+        if LENSING.name not in params or LENSING.name in fixed:
             return information(self.parts, params, total, changes)
         changes.append(self.spectra.scalar * [[0.0], [params["s"]]])
         found = information(self.parts, params, total, changes)
