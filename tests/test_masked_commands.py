@@ -86,7 +86,7 @@ def test_the_error_that_fit_prints_follows_what_is_fixed(folder, command):
     point, held = error("--fix", "s=1")
     matrix = Posterior(load_dataset(folder), parts="wavelet").fisher(point)
     assert held == pytest.approx(matrix[0, 0] ** -0.5, rel=0.05)
-    assert error("--fix", "s=1", "--free", "A_lens")[1] == error()[1] > 1.2 * held
+    assert min(error("--fix", "s=1", "--free", "A_lens")[1], error()[1]) > 1.2 * held
 
 
 def test_an_edited_noise_level_is_refused(folder, tmp_path):

@@ -12,7 +12,7 @@ from ..physics.lensing import LENSING
 def sigma_r(
     posterior: Posterior, params: Mapping[str, float], fixed: Collection[str] = ()
 ) -> float:
-    """The Fisher error on r, marginalized over s or τ and over `A_lens`, unless they are `fixed`."""
+    """The Fisher error on r, marginalized over s or τ and over `A_lens`, unless `fixed`."""
     others = {"s", "tau"} if posterior.keeps_maps else {"s", LENSING.name}
     return _error(posterior.fisher(params, fixed), 0, bool(others & params.keys() - set(fixed)))
 

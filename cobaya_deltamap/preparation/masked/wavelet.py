@@ -186,7 +186,8 @@ class WaveletProjector:
         if (lost := 1 - np.average(shares, weights=self._modes[0])) > _NOTICEABLE_LOSS:
             log.warning(
                 "%s: pixels that are far shallower than their surroundings cost the wavelet part "
-                "%.0f%% of its modes, and make its errors and χ² approximate. Mask them, or fill them in.",
+                "%.0f%% of its modes, and make its errors and χ² approximate. Mask them, or fill "
+                "them in.",
                 *(self._source, 100 * lost),
             )
         return shares
