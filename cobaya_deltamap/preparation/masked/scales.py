@@ -2,15 +2,14 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from ...errors import InputError
-from ...physics.cmb import reference_spectra
-from ...physics.windows import ARCMIN
 from ..observation import Observation
-from .grid import band_limit, is_averaged
+from .aliasing import unaliased, warn_of_unstated_pixels
+from .grid import band_limit
 
 log = logging.getLogger("cobaya_deltamap")
 
@@ -23,9 +22,6 @@ _DEFAULT_LMAX = 300
 _LOWEST_DEFAULT = 48  # below this a wavelet part adds next to nothing
 _NARROWEST = 20  # multipoles in a wavelet part
 _FAINT_BEAM, _LOST_BEAM = 0.1, 1e-3
-_LARGEST_ALIASING = 0.005  # of the power of lensing and noise
-_EXACT_ALIASING = 0.05  # the exact part has far fewer modes
-_LATTICE = 6.14  # the ℓ, per Nside, of a wave as long as a pixel
 
 
 @dataclass(frozen=True)
@@ -56,29 +52,6 @@ def choose_scales(
     source: str,
 ) -> Scales:
     """Without `lmax`, as far as the maps support. Up to 32, the exact part takes all of it."""
-    scales = _choose(observations, lmin, lmax, exact_lmax, source)
-    silent = [replace(each, pixel_window=True) for each in observations if not each.sampling_stated]
-    supposed = [each for each in observations if each.sampling_stated] + silent
-    for part, largest in ((scales.wavelet, _LARGEST_ALIASING), (scales.exact, _EXACT_ALIASING)):
-        if part and _unaliased(supposed, largest) < min(part[1], _unaliased(observations, largest)):
-            log.warning(
-                "%s does not say what the pixels hold. If they are means over the sky, as in any "
-                "observed or degraded map, small-scale E modes fold into B and pass for tensors. "
-                "State `pixel_window`: true, in_beam if the beam includes it, or false for maps "
-                "synthesized at this Nside.",
-                source,
-            )
-            break
-    return scales
-
-
-def _choose(
-    observations: Sequence[Observation],
-    lmin: int | None,
-    lmax: int | None,
-    exact_lmax: int | None,
-    source: str,
-) -> Scales:
     needed, lowest = check_request(lmin, lmax, exact_lmax), lmin or 2
     for each in observations:
         if needed > min(2 * each.nside, band_limit(each)):
@@ -89,6 +62,7 @@ def _choose(
     top = exact_lmax or (lmax if lmax and lmax <= LARGEST_EXACT else EXACT_LMAX)
     exact, start = ((lowest, top), top + 1) if lowest <= top else (None, lowest)
     if exact and lmax == top:
+        warn_of_unstated_pixels(observations, top, 0, source)
         return Scales(exact, None)
     supported, reason = _supported(observations)
     end = lmax or supported
@@ -96,9 +70,11 @@ def _choose(
         _check_wavelets(observations, end, source)
         if end > supported and "alias" in reason:
             log.warning("%s: above ℓ = %d, %s.", source, supported, reason)
+        warn_of_unstated_pixels(observations, top * bool(exact), end, source)
         return Scales(exact, (start, end), wavelet_required=not exact or lmax is not None)
     if exact and lmax is None:
         log.info("There is no wavelet part: %s.", reason)
+        warn_of_unstated_pixels(observations, top, 0, source)
         return Scales(exact, None)
     if lmax:
         raise InputError(
@@ -121,31 +97,11 @@ def _supported(observations: Sequence[Observation]) -> tuple[int, str]:
         "the maps are too coarse": min(min(2 * o.nside, band_limit(o)) for o in observations),
         "the widest beam leaves too little": int(np.cumprod(beam >= _FAINT_BEAM).sum()) - 1,
         "the pixels alias small-scale E modes into B. Give finer maps or, if these hold no small "
-        "scales, state their `band_limit`": _unaliased(observations),
+        "scales, state their `band_limit`": unaliased(observations),
         "tensors have no power left": _DEFAULT_LMAX,
     }
     reason = min(limits, key=limits.__getitem__)
     return limits[reason], reason
-
-
-def _unaliased(observations: Sequence[Observation], largest: float = _LARGEST_ALIASING) -> int:
-    """The ℓ up to which maps that are averages over their pixels fold little power down."""
-    (ee, bb), ell = reference_spectra().scalar, np.arange(1, LARGEST_LMAX + 1)
-    levels = np.array([each.channel.noise.level for each in observations]) * ARCMIN
-    stated = [
-        not (o.variance or o.sigma0 or o.channel.noise.spectrum is not None) for o in observations
-    ]
-    weights = np.where(np.all(stated) & levels.all(), np.maximum(levels, 1e-30) ** -2, 1e30)
-    folded = np.zeros(ell.size)
-    for each, weight in zip(observations, weights / weights.sum(), strict=True):
-        if is_averaged(each):
-            lattice = _LATTICE * each.nside
-            origin = np.maximum(lattice - ell, ell).astype(int)
-            last = len(each.beam) - 1
-            beam = each.beam[np.minimum(origin, last)] ** np.maximum(origin / last, 1) ** 2
-            power = ee[np.minimum(origin, ee.size - 1)] * beam**2
-            folded += weight * power * (ell / lattice) ** 2
-    return int(np.cumprod(folded < largest * (bb[80] + 1 / weights.sum())).sum())
 
 
 def _check_wavelets(observations: Sequence[Observation], lmax: int, source: str) -> None:
