@@ -155,6 +155,14 @@ def test_bad_yaml_is_refused(saved, old, new, message):
         load_dataset(saved)
 
 
+@pytest.mark.parametrize(
+    ("encoding", "comment"), [("cp932", "地図の一覧"), ("cp1252", "“a” – b… c")]
+)
+def test_a_comment_in_any_code_page(saved, small, encoding, comment):
+    saved.write_bytes(f"# {comment}\n{saved.read_text()}".encode(encoding))
+    np.testing.assert_array_equal(terms(saved), terms(small))
+
+
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_yaml_as_people_type_it(saved, small, encoding):
     text = saved.read_text().replace("common_noise: 0.2", "common_noise:\t2e-1  # µK·arcmin")

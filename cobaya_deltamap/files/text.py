@@ -49,7 +49,8 @@ def read_text(path: Path, *, has_names: bool = False) -> str:
     try:
         text = raw.decode(encoding)
     except UnicodeDecodeError:
-        text = raw.decode("latin-1")  # keys and numbers are ASCII, and µ is the same in all
+        # Keys and numbers are ASCII, and µ is the same in all. Latin-1 gives control characters.
+        text = raw.decode("cp1252", "replace")
         if has_names and (doubt := re.search(r"^[^#\n]*[^\0-\x7fµ\xa0]", text, re.MULTILINE)):
             line = text.count("\n", 0, doubt.end()) + 1
             raise InputError(f"{path}, line {line}: this is not UTF-8. Save it as such.") from None
