@@ -13,12 +13,11 @@ from .report import offset, spread, table
 from .skies import planck_mask, sky
 from .study import Study
 
-COUNT = 100
 _INPUT = {"r": 0.001, "tau": optical_depth({})}
 _LMAX = 11
-_INSTRUMENTS = {  # the title, and the higher limits in ℓ that get a Fisher error alone
-    "litebird": ("LiteBIRD", (20, 30)),
-    "planck_wmap": ("Planck and WMAP", ()),
+_INSTRUMENTS = {  # the title, the fits, and the higher limits in ℓ that get a Fisher error alone
+    "litebird": ("LiteBIRD", 100, (20, 30)),
+    "planck_wmap": ("Planck and WMAP", 400, ()),
 }
 
 
@@ -50,8 +49,8 @@ class Tau:
 
 def optical_depths(study: Study) -> dict[str, str]:
     rows = []
-    for preset, (title, higher) in _INSTRUMENTS.items():
-        found = study.run(f"tau_{preset}", _simulation(preset, _LMAX), COUNT, Tau(preset))
+    for preset, (title, count, higher) in _INSTRUMENTS.items():
+        found = study.run(f"tau_{preset}", _simulation(preset, _LMAX), count, Tau(preset))
         tau = found["tau"]
         bias = offset(tau, _INPUT["tau"])
         fisher = f"{found['fisher'].mean():.4f}"

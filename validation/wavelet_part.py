@@ -1,14 +1,15 @@
 """The wavelet part, alone and with the exact part: LiteBIRD, the Simons Observatory, and splits."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from cobaya_deltamap import Posterior, SurveySimulation, band_spectrum, fit
+from cobaya_deltamap import Posterior, Sky, SurveySimulation, band_spectrum, fit
 from cobaya_deltamap.analysis.coordinates import Coordinates
 from cobaya_deltamap.analysis.fitting import deviance, log_offsets
 from cobaya_deltamap.analysis.minimizer import hessian_at
+from cobaya_deltamap.masked_dataset import MaskedDataset
 from cobaya_deltamap.physics.cmb import reference_spectra
 
 from .analyses import Row
@@ -16,8 +17,9 @@ from .report import histograms, offset, spread, table
 from .skies import SKIES, litebird, planck_mask, sky
 from .study import SHARED, Results, Study
 
-COUNT = 100
+COUNT, MANY = 100, 1000
 _HEADER = ("10³ r", "Bias / σ", "Width / σ")
+_PARTS = {"wavelet": ("wavelet", {"s": 1.0}), "both": ("all", {"s": 1.0})}
 _LITEBIRD = (
     ("d1s1", 0.001),
     ("d1s1", 0.01),
@@ -81,9 +83,17 @@ def _cells(found: Results, name: str, r: float) -> list[str]:
     return [spread(values), bias, f"{np.sqrt(np.mean(found[f'{name}_width'] ** 2)) / scatter:.2f}"]
 
 
+class ChangingGalaxy(SurveySimulation):
+    """LiteBIRD on the synthetic sky, with other foregrounds in each realization."""
+
+    def realize(self, seed: int | Sequence[int] = 0) -> MaskedDataset:
+        galaxy = Sky(seed=int(np.random.SeedSequence(seed).generate_state(1)[0]))
+        simulation = SurveySimulation(r=0.001, sky=galaxy, mask=planck_mask(70), lmax=128)
+        return simulation.realize(seed)
+
+
 def litebird_ensemble(study: Study, name: str, r: float) -> Results:
-    cases = {"wavelet": ("wavelet", {"s": 1.0}), "both": ("all", {"s": 1.0})}
-    headline = (name, r) == ("d1s1", 0.001)
+    cases, headline = dict(_PARTS), (name, r) == ("d1s1", 0.001)
     if headline:
         cases |= {
             "free": ("all", {}),
@@ -96,9 +106,11 @@ def litebird_ensemble(study: Study, name: str, r: float) -> Results:
 
 def satellite(study: Study) -> dict[str, str]:
     found = {case: litebird_ensemble(study, *case) for case in _LITEBIRD}
+    labelled = [(SKIES[name][0], r, each) for (name, r), each in found.items()]
+    changing = study.run("both_changing", ChangingGalaxy(), COUNT, Cases(_PARTS))
     rows = [
-        [SKIES[name][0], r, _count(each), *_cells(each, "wavelet", r), *_cells(each, "both", r)]
-        for (name, r), each in found.items()
+        [label, r, _count(each), *_cells(each, "wavelet", r), *_cells(each, "both", r)]
+        for label, r, each in (*labelled, ("synthetic, new in each fit", 0.001, changing))
     ]
     first = found["d1s1", 0.001]
     free = [*_cells(first, "wavelet_free", 0.001), *_cells(first, "free", 0.001)]
@@ -175,6 +187,8 @@ def variants(study: Study) -> dict[str, str]:
         "Simons Observatory, d1s1, two splits": _simons("d1s1", 64, 128, splits=2),
     }
     analysis, rows = Cases({"wavelet": ("wavelet", {"s": 1.0})}), []
+    many = study.run("wavelet_d1s1", litebird("d1s1", 0.001, 70, 128, lmin=12), MANY, analysis)
+    rows.append(["d1s1", _count(many), *_cells(many, "wavelet", 0.001)])
     for number, (label, simulation) in enumerate(simulations.items()):
         found = study.run(f"wavelet_variant_{number}", simulation, COUNT, analysis)
         rows.append([label, _count(found), *_cells(found, "wavelet", 0.001)])
