@@ -7,13 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from ...physics.cmb import reference_spectra
-from ...physics.windows import ARCMIN
+from ...physics.windows import ARCMIN, continued
 from ..observation import Observation
 from .grid import is_averaged
 
 log = logging.getLogger("cobaya_deltamap")
 
-_LMAX = 500
 _LARGEST_ALIASING = 0.005  # of the power of lensing and noise
 _EXACT_ALIASING = 0.05  # the exact part has far fewer modes
 _LATTICE = 6.14  # the ℓ, per Nside, of a wave as long as a pixel
@@ -21,7 +20,8 @@ _LATTICE = 6.14  # the ℓ, per Nside, of a wave as long as a pixel
 
 def unaliased(observations: Sequence[Observation], largest: float = _LARGEST_ALIASING) -> int:
     """The ℓ up to which maps that are averages over their pixels fold little power down."""
-    (ee, bb), ell = reference_spectra().scalar, np.arange(1, _LMAX + 1)
+    ee, bb = reference_spectra().scalar
+    ell = np.arange(1, ee.size)
     levels = np.array([each.channel.noise.level for each in observations]) * ARCMIN
     stated = [
         not (o.variance or o.sigma0 or o.channel.noise.spectrum is not None) for o in observations
@@ -32,8 +32,7 @@ def unaliased(observations: Sequence[Observation], largest: float = _LARGEST_ALI
         if is_averaged(each):
             lattice = _LATTICE * each.nside
             origin = np.maximum(lattice - ell, ell).astype(int)
-            last = len(each.beam) - 1
-            beam = each.beam[np.minimum(origin, last)] ** np.maximum(origin / last, 1) ** 2
+            beam = continued(each.beam, origin.max())[origin]
             power = ee[np.minimum(origin, ee.size - 1)] * beam**2
             folded += weight * power * (ell / lattice) ** 2
     return int(np.cumprod(folded < largest * (bb[80] + 1 / weights.sum())).sum())

@@ -52,6 +52,19 @@ def choose_scales(
     source: str,
 ) -> Scales:
     """Without `lmax`, as far as the maps support. Up to 32, the exact part takes all of it."""
+    scales = _divide(observations, lmin, lmax, exact_lmax, source)
+    exact, wavelet = (part[1] if part else 0 for part in (scales.exact, scales.wavelet))
+    warn_of_unstated_pixels(observations, exact, wavelet, source)
+    return scales
+
+
+def _divide(
+    observations: Sequence[Observation],
+    lmin: int | None,
+    lmax: int | None,
+    exact_lmax: int | None,
+    source: str,
+) -> Scales:
     needed, lowest = check_request(lmin, lmax, exact_lmax), lmin or 2
     for each in observations:
         if needed > min(2 * each.nside, band_limit(each)):
@@ -62,7 +75,6 @@ def choose_scales(
     top = exact_lmax or (lmax if lmax and lmax <= LARGEST_EXACT else EXACT_LMAX)
     exact, start = ((lowest, top), top + 1) if lowest <= top else (None, lowest)
     if exact and lmax == top:
-        warn_of_unstated_pixels(observations, top, 0, source)
         return Scales(exact, None)
     supported, reason = _supported(observations)
     end = lmax or supported
@@ -70,11 +82,9 @@ def choose_scales(
         _check_wavelets(observations, end, source)
         if end > supported and "alias" in reason:
             log.warning("%s: above ℓ = %d, %s.", source, supported, reason)
-        warn_of_unstated_pixels(observations, top * bool(exact), end, source)
         return Scales(exact, (start, end), wavelet_required=not exact or lmax is not None)
     if exact and lmax is None:
         log.info("There is no wavelet part: %s.", reason)
-        warn_of_unstated_pixels(observations, top, 0, source)
         return Scales(exact, None)
     if lmax:
         raise InputError(
