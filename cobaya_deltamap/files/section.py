@@ -1,14 +1,14 @@
 """Typed, checked access to one mapping of a YAML file."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, choose
 from .text import native_path, read_yaml, require_file
 
-_FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
 class Section:
@@ -85,12 +85,15 @@ class Section:
             raise self.error(f"{key} must be a whole number, not {value}.")
         return int(value)
 
-    def flag(self, key: str, *others: str) -> bool:
-        """True or false; false if the key is left out. `others` are values handled elsewhere."""
+    def choice(self, key: str, values: Collection[str], default: str) -> str:
+        """One of the lower-case `values`, typed in any case."""
         if key not in self:
-            return False
-        text = choose(f"value of {key}", self.text(key).lower(), [*_FLAGS, *others], self.where)
-        return _FLAGS[text]
+            return default
+        return choose(f"value of {key}", self.text(key).lower(), values, self.where)
+
+    def flag(self, key: str) -> bool:
+        """True or false; false if the key is left out."""
+        return FLAGS[self.choice(key, FLAGS, "false")]
 
     def file(self, key: str) -> Path:
         """An existing file."""

@@ -15,7 +15,7 @@ from ..files.conventions import Hints
 from ..files.covariances import COVARIANCE_KEYS, CovarianceFile, open_covariance
 from ..files.healpix import MapFile
 from ..files.multipoles import read_beam, read_noise_spectrum, read_transfer_function
-from ..files.section import Section
+from ..files.section import FLAGS, Section
 from ..files.units import parse_unit
 from ..physics.bands import Band
 from ..physics.windows import ARCMIN, continued, cosine_window, gaussian_beam, pixel_window
@@ -99,8 +99,8 @@ def read_observation(
     band, beam = read_band(entry), _read_beam(top, entry, lmax, reach)
     noise = _read_noise(entry, lmax, reach)
     limited, pixels = (entry if key in entry else top for key in ("band_limit", "pixel_window"))
-    in_beam = "pixel_window" in pixels and pixels.text("pixel_window").lower() == _IN_BEAM
-    if in_beam:
+    window = pixels.choice("pixel_window", [*FLAGS, _IN_BEAM], "false")
+    if window == _IN_BEAM:
         end = min(reach, 3 * nside - 1)
         beam = continued(beam[: end + 1] / pixel_window(nside, end), reach)
     return Observation(
@@ -108,7 +108,7 @@ def read_observation(
         nside=nside,
         beam=beam * _read_cosine(top, entry, lmax, reach),
         convention=convention,
-        pixel_window=in_beam or pixels.flag("pixel_window", _IN_BEAM),
+        pixel_window=window == _IN_BEAM or FLAGS[window],
         sampling_stated="pixel_window" in pixels or "band_limit" in limited,
         band_limit=limited.integer("band_limit") if "band_limit" in limited else None,
         hits=hits,
