@@ -77,16 +77,17 @@ def test_lensing_can_be_freed_on_the_command_line(folder, command):
 
 
 def test_the_error_that_fit_prints_follows_what_is_fixed(folder, command):
-    def error(*options):
-        text = command("fit", folder, "--parts", "wavelet", "--json", *options).out
-        point = {k: v for k, v in json.loads(text).items() if k not in ("chi2", "dof", "converged")}
-        printed = command("fit", folder, "--parts", "wavelet", *options).out
-        return point, float(re.search(r"sigma\(r\) at the fit: (.*)", printed)[1])
+    def printed(*options):
+        text = command("fit", folder, "--parts", "wavelet", *options).out
+        error = float(re.search(r"sigma\(r\) at the fit: (.*)", text)[1])
+        return error, re.findall(r"^\s*(\w+) .*fixed$", text, re.MULTILINE)
 
-    point, held = error("--fix", "s=1")
-    matrix = Posterior(load_dataset(folder), parts="wavelet").fisher(point)
-    assert held == pytest.approx(matrix[0, 0] ** -0.5, rel=0.05)
-    assert min(error("--fix", "s=1", "--free", "A_lens")[1], error()[1]) > 1.2 * held
+    posterior = Posterior(load_dataset(folder), parts="wavelet")
+    matrix = posterior.fisher(fit(posterior, fixed={"s": 1}).params)
+    held, with_s, with_lensing = printed("--fix", "s=1"), printed(), printed("--free", "A_lens")
+    assert held[0] == pytest.approx(matrix[0, 0] ** -0.5, rel=0.05)
+    assert min(with_s[0], with_lensing[0]) > 1.2 * held[0]
+    assert (held[1], with_s[1], with_lensing[1]) == (["s"], [], ["s"])
 
 
 def test_an_edited_noise_level_is_refused(folder, tmp_path):

@@ -240,6 +240,7 @@ def test_cobaya_gets_the_defaults_and_parameters_of_the_parts(both, tmp_path):
     free = {"prior": {"min": 0, "max": 2}}
     found = model(params={"lb_A_lens": free, "lb_s": 1}, dataset=path, param_prefix="lb_")
     posterior = Posterior(both, systematics=["A_lens"])
+    assert posterior.rebuilt(both, parts="wavelet").start["A_lens"] == 1
     point = posterior.start | {"A_lens": 0.5}
     named = {k if k == "r" else f"lb_{k}": v for k, v in point.items() if k != "s"}
     assert set(found.parameterization.sampled_params()) == set(named)

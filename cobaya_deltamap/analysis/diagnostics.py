@@ -9,6 +9,7 @@ from scipy import stats
 from ..arrays import Array
 from ..inference.posterior import Posterior
 from ..physics.lensing import LENSING
+from .fisher import sigma_s
 from .fitting import Fit, fit
 from .slips import find_slip, is_plausible, odd_depths, too_faint
 
@@ -136,7 +137,7 @@ def _odd_lensing(posterior: Posterior) -> str | None:
         return None
     wavelet = posterior.rebuilt(posterior.dataset, parts="wavelet")
     found = fit(wavelet, negative_r=True)
-    amplitude, error = found.params["s"], np.sqrt(np.linalg.inv(wavelet.fisher(found.params))[1, 1])
+    amplitude, error = found.params["s"], sigma_s(wavelet, found.params)
     if not (found.converged and abs(amplitude - 1) > _SIGMAS * error):
         return None
     return (

@@ -13,8 +13,13 @@ def sigma_r(
     posterior: Posterior, params: Mapping[str, float], fixed: Collection[str] = ()
 ) -> float:
     """The Fisher error on r, marginalized over s or τ and over `A_lens`, unless `fixed`."""
-    others = {"s", "tau"} if posterior.keeps_maps else {"s", LENSING.name}
+    others = {"s", LENSING.name if posterior.lensing_is_s else "tau"}
     return _error(posterior.fisher(params, fixed), 0, bool(others & params.keys() - set(fixed)))
+
+
+def sigma_s(posterior: Posterior, params: Mapping[str, float]) -> float:
+    """The Fisher error on s, marginalized over r."""
+    return _error(posterior.fisher(params), 1, True)
 
 
 def sigma_tau(

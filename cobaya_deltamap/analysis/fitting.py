@@ -55,12 +55,9 @@ def fit(
     zero, so that the mean of many fits measures the bias. After `free_tau`, τ takes the place of s.
     In the wavelet part alone, s and `A_lens` are one, so s is held at 1 if both are free.
     """
-    fixed = dict(fixed or {})
+    fixed = held(posterior, fixed or {})
     for name in {**(start or {}), **fixed}:
         choose("parameter", name, posterior.start)
-    degenerate = LENSING.name in posterior.start and not posterior.keeps_maps
-    if degenerate and fixed.keys().isdisjoint(("s", LENSING.name)):
-        fixed["s"] = 1.0
     needs_joint = posterior.model.has_own_reference
     estimator = choose("estimator", estimator or ESTIMATORS[needs_joint], ESTIMATORS)
     if needs_joint and estimator != "joint":
@@ -85,6 +82,12 @@ def fit(
         iterations=min(iterations, max_iterations),
         at_bounds=tuple(name for search in searches for name in search.at_bounds),
     )
+
+
+def held(posterior: Posterior, fixed: Mapping[str, float]) -> dict[str, float]:
+    """The parameters that `fit` does not vary, with their values."""
+    degenerate = posterior.lensing_is_s and fixed.keys().isdisjoint(("s", LENSING.name))
+    return {"s": 1.0, **fixed} if degenerate else dict(fixed)
 
 
 def log_offsets(posterior: Posterior, params: Mapping[str, float]) -> dict[str, float]:

@@ -6,7 +6,7 @@ Exits with status 3 if the fit does not converge.
 import argparse
 
 from ..analysis.fisher import sigma_r, sigma_tau
-from ..analysis.fitting import ESTIMATORS, fit
+from ..analysis.fitting import ESTIMATORS, fit, held
 from . import common, output
 
 
@@ -38,9 +38,8 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json:
         output.print_json(found.summary())
     else:
-        notes = dict.fromkeys(found.at_bounds, "at the edge of its range") | dict.fromkeys(
-            fixed, "fixed"
-        )
+        notes = dict.fromkeys(found.at_bounds, "at the edge of its range")
+        notes |= dict.fromkeys(held(posterior, fixed), "fixed")
         output.print_table([[name, v, notes.get(name, "")] for name, v in found.params.items()])
         print(f"Chi-squared: {found.chi2:.1f} for {found.degrees_of_freedom} degrees of freedom")
         print(f"Fisher sigma(r) at the fit: {sigma_r(posterior, found.params, fixed):.2g}")

@@ -44,7 +44,6 @@ class Posterior:
         self.options = Options.for_parts(dataset.parts, options)
         self.spectra = spectra or reference_spectra()
         self.model = SkyModel(dataset, self.options, [n for n in systematics if n != LENSING.name])
-        self._systematics = tuple(systematics)
         lensing = [LENSING] * (LENSING.name in systematics)
         self.parameters = (TENSOR_RATIO, SCALAR_AMPLITUDE, *lensing, *self.model.parameters)
         self._names = {parameter.name for parameter in self.parameters}
@@ -65,7 +64,8 @@ class Posterior:
     def rebuilt(self, dataset: Dataset, **changes: Any) -> "Posterior":
         """A new set-up with the same spectra, free parameters and options, but for `changes`."""
         options = vars(self.options) | changes
-        return Posterior(dataset, spectra=self.spectra, systematics=self._systematics, **options)
+        optional = [*self.model.systematics, *self._names & {LENSING.name}]
+        return Posterior(dataset, spectra=self.spectra, systematics=optional, **options)
 
     @property
     def start(self) -> dict[str, float]:
@@ -90,6 +90,11 @@ class Posterior:
     @property
     def keeps_maps(self) -> bool:
         return any(part.maps for part in self.parts)
+
+    @property
+    def lensing_is_s(self) -> bool:
+        """Whether `A_lens` is a parameter that does what s does: with B modes alone."""
+        return LENSING.name in self._names and not self.keeps_maps
 
     @property
     def maps(self) -> MapFit:
@@ -145,10 +150,10 @@ class Posterior:
     def fisher(self, params: Mapping[str, float], fixed: Collection[str] = ()) -> Array:
         """The Fisher matrix of r and s, at fixed foreground parameters.
 
-        It is marginalized over `A_lens` unless that is `fixed` or, in the wavelet part alone, is s.
+        It is marginalized over `A_lens` unless that is `fixed`, or `lensing_is_s`.
         """
         spectra = self.spectra_at(params)
-        if LENSING.name in params and self.keeps_maps:
+        if LENSING.name in params and not self.lensing_is_s:
             return self.fisher_with(params, spectra.scalar, fixed)
         return np.sum([part.fisher(params, spectra) for part in self.parts], axis=0)
 

@@ -209,7 +209,7 @@ class DeltaMap(Likelihood):
             self.mpi_info("Moved the starting point of %s into its prior.", name)
         self._claim_chi2(model)
         sampled = set(model.parameterization.sampled_params())
-        if set(amplitudes) <= sampled and len(amplitudes) > 1 and not self.posterior.keeps_maps:
+        if self.posterior.lensing_is_s and set(amplitudes) <= sampled:
             self.mpi_warning("In the wavelet part alone, %s and %s are one. Fix one.", *amplitudes)
         if s_name in sampled and sampled & _AMPLITUDE_NAMES:
             self.mpi_warning(
