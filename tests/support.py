@@ -8,6 +8,8 @@ import numpy as np
 import yaml
 
 from cobaya_deltamap import Posterior, load_dataset
+from cobaya_deltamap.files.bandpasses import BAND_KEYS, read_band
+from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.physics.cmb import reference_spectra
 
 POINT = {"r": 0.02, "s": 0.9, "beta_s": -2.95, "beta_d": 1.57, "T_d": 21.0}
@@ -35,6 +37,12 @@ def editing(path):
     content = yaml.safe_load(path.read_text())
     yield content
     path.write_text(yaml.safe_dump(content))
+
+
+def band(path, frequency=100, **keys):
+    """The band of a channel whose bandpass is in this file."""
+    content = {"frequency": frequency, "bandpass": path.name, **keys}
+    return read_band(Section(content, BAND_KEYS, "test", path.parent))
 
 
 def draw_alm(rng, ee, bb):

@@ -2,19 +2,13 @@
 
 import numpy as np
 import pytest
+from support import band
 
 from cobaya_deltamap import InputError
-from cobaya_deltamap.files.bandpasses import BAND_KEYS, read_band
-from cobaya_deltamap.files.section import Section
 from validation.literal import g
 
 NU = np.linspace(70, 130, 61)
 RESPONSE = np.exp(-(((NU - 100) / 12) ** 4)) - 1e-4  # with negative wings
-
-
-def band(folder, name, frequency=100, **keys):
-    content = {"frequency": frequency, "bandpass": name, **keys}
-    return read_band(Section(content, BAND_KEYS, "test", folder))
 
 
 def rows(nu=NU, response=RESPONSE, separator=" "):
@@ -40,7 +34,7 @@ FORMS = {
 def test_forms_give_the_same_band(tmp_path, form):
     text, keys = FORMS[form]
     (tmp_path / "band.txt").write_bytes(text.encode())
-    found = band(tmp_path, "band.txt", **keys)
+    found = band(tmp_path / "band.txt", **keys)
     expected = np.trapezoid(RESPONSE / NU, NU) / np.trapezoid(RESPONSE * NU**2 / g(NU), NU)
     assert found.response() @ found.nodes**-3 == pytest.approx(expected, rel=1e-9)
 
@@ -62,7 +56,7 @@ def test_forms_give_the_same_band(tmp_path, form):
 def test_bad_tables_are_refused(tmp_path, text, keys, message):
     (tmp_path / "band.txt").write_text(text)
     with pytest.raises(InputError, match=f"band.txt.*{message}"):
-        band(tmp_path, "band.txt", **keys)
+        band(tmp_path / "band.txt", **keys)
 
 
 @pytest.mark.parametrize(
@@ -74,6 +68,6 @@ def test_bad_tables_are_refused(tmp_path, text, keys, message):
     ],
 )
 def test_real_bandpasses(shared, name, frequency):
-    found = band(shared / "data" / "bandpasses", name, frequency)
+    found = band(shared / "data" / "bandpasses" / name, frequency)
     assert found.weights @ found.nodes == pytest.approx(frequency, rel=0.06)
     assert found.cmb_per_rayleigh_jeans() == pytest.approx(g(frequency), rel=0.12)

@@ -1,81 +1,14 @@
 """Monte Carlo: noise maps that go through `prepare` have the covariance that it reports."""
 
-import healpy as hp
 import numpy as np
 import pytest
-from support import ARCMIN, assert_white, draw_alm, observe, write_qu, write_survey
+from noises import covariance, hits, knee, spectrum, variance, white
+from support import assert_white, write_qu, write_survey
 
 from cobaya_deltamap import InputError, Posterior, load_dataset, prepare
 from cobaya_deltamap.inference.pixel_noise import noise_covariance
 
 CHANNELS = 120  # realizations, as the channels of one survey
-
-
-def pixel_rms(level, nside):
-    return level * ARCMIN / hp.nside2resol(nside)
-
-
-def depth_pattern(nside):
-    x, _, z = hp.pix2vec(nside, np.arange(12 * nside**2))
-    return np.exp(2 * x + z)
-
-
-def white(folder, rng, nside=8):
-    return {"noise": 30}, lambda: rng.normal(0, pixel_rms(30, nside), (2, 12 * nside**2))
-
-
-def beamed(folder, rng):
-    keys, draw = white(folder, rng)
-    return keys | {"fwhm_arcmin": 2000, "pixel_window": True}, draw
-
-
-def hits(folder, rng, nside=8):
-    counts = depth_pattern(nside)
-    hp.write_map(folder / "hits.fits", hp.reorder(counts, r2n=True), nest=True)
-    rms = pixel_rms(30, nside) * np.sqrt(counts.mean() / counts)
-    return {"noise": 30, "hits": "hits.fits"}, lambda: rms * rng.standard_normal((2, rms.size))
-
-
-def rotated_hits(folder, rng):
-    keys, draw = hits(folder, rng)
-    return keys | {"frame": "ecliptic"}, draw
-
-
-def fine_hits(folder, rng):
-    return hits(folder, rng, 128)
-
-
-def variance(folder, rng):
-    rms = pixel_rms(30, 8) * depth_pattern(8) ** 0.5
-    names = ["QQ_COV", "QU_COV", "UU_COV"]
-    write_qu(
-        folder / "var.fits", np.outer([1, 1.6, 4], rms**2) / 1e6, "mK_CMB^2", column_names=names
-    )
-    mix = np.linalg.cholesky([[1, 1.6], [1.6, 4]])
-    return {"variance": "var.fits"}, lambda: rms * (mix @ rng.standard_normal((2, rms.size)))
-
-
-def knee(folder, rng):
-    power = (30 * ARCMIN) ** 2 * (1 + (np.maximum(np.arange(13), 2) / 8) ** -2.0)
-    keys = {"noise": 30, "knee_ell": 8, "knee_slope": -2}
-    return keys, lambda: observe(draw_alm(rng, power, power), 8)
-
-
-def spectrum(folder, rng):
-    ell = np.arange(13)
-    ee, bb = 1e-3 / (ell + 1), 1e-5 * (ell + 1)
-    np.savetxt(folder / "nl.txt", np.column_stack([ell, ee, bb])[2:], header="ell EE BB")
-    return {"noise_spectrum": "nl.txt"}, lambda: observe(draw_alm(rng, ee, bb), 8)
-
-
-def covariance(folder, rng):
-    root = np.diag(np.tile(depth_pattern(4), 2)) @ (
-        np.eye(384) + np.eye(384, k=1) + np.eye(384, k=192)
-    )
-    np.save(folder / "cov.npy", 1e-3 * root @ root.T)
-    return {"noise_covariance": "cov.npy"}, lambda: (
-        1e-3**0.5 * root @ rng.standard_normal(384)
-    ).reshape(2, -1)
 
 
 def prepared(folder, entries, **options):
@@ -86,13 +19,20 @@ def prepared(folder, entries, **options):
 
 
 @pytest.mark.parametrize(
-    "kind", [white, beamed, hits, rotated_hits, fine_hits, variance, knee, spectrum, covariance]
+    ("kind", "nside", "more"),
+    [
+        *((kind, 8, {}) for kind in (white, hits, variance, knee, spectrum)),
+        (white, 8, {"fwhm_arcmin": 2000, "pixel_window": True}),
+        (hits, 8, {"frame": "ecliptic"}),
+        (hits, 128, {}),
+        (covariance, 4, {}),
+    ],
 )
-def test_noise_has_the_reported_covariance(tmp_path, kind):
-    keys, draw = kind(tmp_path, np.random.default_rng(0))
-    count = CHANNELS // 4 if kind in (fine_hits, covariance) else CHANNELS
+def test_noise_has_the_reported_covariance(tmp_path, kind, nside, more):
+    keys, draw = kind(tmp_path, np.random.default_rng(0), nside)
+    count = CHANNELS if nside == 8 else CHANNELS // 4
     entries = [
-        {"frequency": 30 + i, "map": write_qu(tmp_path / f"{i}.fits", draw()), **keys}
+        {"frequency": 30 + i, "map": write_qu(tmp_path / f"{i}.fits", draw()), **keys, **more}
         for i in range(count)
     ]
     dataset = prepared(tmp_path, entries)
@@ -104,7 +44,7 @@ def test_noise_has_the_reported_covariance(tmp_path, kind):
 
 
 def test_unequal_beams_are_exact_unless_approximated(tmp_path):
-    _, draw = white(tmp_path, np.random.default_rng(0))
+    _, draw = white(tmp_path, np.random.default_rng(0), 8)
     entries = [
         {
             "frequency": 30 + i,

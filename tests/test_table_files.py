@@ -8,23 +8,17 @@ import pytest
 from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import band
 
 from cobaya_deltamap import InputError
-from cobaya_deltamap.files.bandpasses import BAND_KEYS, read_band
 from cobaya_deltamap.files.conventions import Hints
 from cobaya_deltamap.files.multipoles import read_beam, read_noise_spectrum, read_transfer_function
-from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.physics.windows import cosine_window, pixel_window
 
 NU = np.linspace(70, 130, 101)
 RESPONSE = np.exp(-(((NU - 100) / 12) ** 4))
 ELL = np.arange(13.0)
 BEAM, EE, BB = np.exp(-ELL * (ELL + 1) / 400), 3 / (ELL + 1), 0.1 * (ELL + 2)
-
-
-def band(path, frequency=100, **keys):
-    content = {"frequency": frequency, "bandpass": path.name, **keys}
-    return read_band(Section(content, BAND_KEYS, "test", path.parent))
 
 
 # For each kind: the titles and values of its columns, those that may stand beside them, its reader.
