@@ -3,18 +3,23 @@
 from dataclasses import dataclass
 from functools import cache
 
-from cobaya_deltamap import Posterior, SurveySimulation, fit, run_ensemble
+import numpy as np
+
+from cobaya_deltamap import Posterior, Sky, SurveySimulation, fit, run_ensemble
 from cobaya_deltamap.analysis.fisher import sigma_tau
 from cobaya_deltamap.analysis.reionization import free_tau
 from cobaya_deltamap.physics.cmb import optical_depth
+from cobaya_deltamap.simulation.presets import survey_preset
 
 from .analyses import Row
+from .paper import UNIFORM
 from .report import offset, spread, table
 from .skies import planck_mask, sky
-from .study import Study
+from .study import Results, Study
 
 _INPUT = {"r": 0.001, "tau": optical_depth({})}
-_LMAX = 11
+_NSIDE, _LMAX = 32, 11
+_CONTROL_FITS = 2400
 _INSTRUMENTS = {  # the title, the fits, and the higher limits in ℓ that get a Fisher error alone
     "litebird": ("LiteBIRD", 100, (20, 30)),
     "planck_wmap": ("Planck and WMAP", 400, ()),
@@ -24,7 +29,9 @@ _INSTRUMENTS = {  # the title, the fits, and the higher limits in ℓ that get a
 @cache
 def _simulation(preset: str, lmax: int) -> SurveySimulation:
     mask = planck_mask(80)
-    return SurveySimulation(preset, r=_INPUT["r"], sky=sky("d1s1"), mask=mask, nside=32, lmax=lmax)
+    return SurveySimulation(
+        preset, r=_INPUT["r"], sky=sky("d1s1"), mask=mask, nside=_NSIDE, lmax=lmax
+    )
 
 
 @cache
@@ -47,11 +54,28 @@ class Tau:
         return (row if self.fitted else {}) | {"fisher": sigma_tau(free, point)}
 
 
+def tau_alone(posterior: Posterior) -> Row:
+    free = free_tau(posterior)
+    fixed = free.start | _INPUT
+    del fixed["tau"]
+    return fit(free, fixed=fixed).summary()
+
+
+def _without_galaxy(study: Study, preset: str) -> Results:
+    """The same CMB and noise, cleaned of uniform foregrounds that are not there."""
+    empty = Sky(maps=[np.zeros((2, 12 * _NSIDE**2))] * len(survey_preset(preset)))
+    simulation = SurveySimulation(
+        preset, r=_INPUT["r"], sky=empty, mask=planck_mask(80), nside=_NSIDE, lmax=_LMAX
+    )
+    options = {"foregrounds": UNIFORM, "foreground_prior": "flat"}
+    return study.run(f"tau_{preset}_no_galaxy", simulation, _CONTROL_FITS, tau_alone, **options)
+
+
 def optical_depths(study: Study) -> dict[str, str]:
-    rows = []
+    rows, fits = [], {}
     for preset, (title, count, higher) in _INSTRUMENTS.items():
         found = study.run(f"tau_{preset}", _simulation(preset, _LMAX), count, Tau(preset))
-        tau = found["tau"]
+        tau = fits[preset] = found["tau"]
         bias = offset(tau, _INPUT["tau"])
         fisher = f"{found['fisher'].mean():.4f}"
         rows.append([title, _LMAX, tau.size, spread(tau, 1, 4), bias, fisher])
@@ -64,7 +88,14 @@ def optical_depths(study: Study) -> dict[str, str]:
                 jobs=1,
             )
             rows.append([title, lmax, "", "", "", f"{row['fisher']:.4f}"])
-    return {"tau": table(("Instrument", "ℓ up to", "Fits", "τ", "Bias / σ", "Fisher σ(τ)"), rows)}
+    tau = _without_galaxy(study, "planck_wmap")["tau"]
+    title = "Planck and WMAP, no Galaxy"
+    rows.append([title, _LMAX, tau.size, spread(tau, 1, 4), offset(tau, _INPUT["tau"]), ""])
+    shifts = fits["planck_wmap"] - tau[: fits["planck_wmap"].size]
+    return {
+        "tau": table(("Instrument", "ℓ up to", "Fits", "τ", "Bias / σ", "Fisher σ(τ)"), rows),
+        "tau_shift": f"{-shifts.mean():.5f} ± {shifts.std(ddof=1) / shifts.size**0.5:.5f}",
+    }
 
 
 SECTIONS = (optical_depths,)
