@@ -1,5 +1,7 @@
 """The cells of the wavelet part against maps that were drawn without the package."""
 
+from itertools import permutations
+
 import healpy as hp
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from support import ARCMIN, draw_alm, observe, write_qu, write_survey
 from surveys import BEAMS, latitude, noisy_sky, prepared, write_mask
 
 from cobaya_deltamap import InputError, load_dataset, prepare
+from cobaya_deltamap.inference.cell_cleaning import log_dets
 from cobaya_deltamap.physics.harmonics import to_harmonics
 from cobaya_deltamap.preparation.masked.footprint import smooth_footprint
 from cobaya_deltamap.preparation.masked.gaps import Mask
@@ -160,6 +163,24 @@ def test_splits_measure_the_noise_and_its_correlation(tmp_path, caplog):
     for matrices, expected in ((cells.noise, true), (cells.products - cells.noise, 0)):
         mean = np.tensordot(cells.modes, matrices, 2) / cells.modes.sum() / (10 * ARCMIN) ** 2
         np.testing.assert_allclose(mean, expected * np.ones((4, 4)), atol=0.1)
+
+
+@pytest.mark.parametrize(("channels", "modes", "splits"), [(5, 60, 2), (5, 200, 3), (13, 200, 2)])
+def test_with_splits_a_leftover_foreground_gains_nothing(channels, modes, splits):
+    """The mean of a cell's term at the true covariance, with and without one bright direction.
+
+    Left alone, the gain is up to channels / (splits − 1).
+    """
+    rng, draws = np.random.default_rng(0), 1000
+    noise = splits**0.5 * rng.standard_normal((splits, draws, channels, modes))
+    foreground, means = rng.standard_normal((draws, 1, modes)), []
+    for excess in np.outer([0, 100], np.eye(channels)[0]):
+        maps = noise + np.sqrt(excess)[:, None] * foreground
+        crossed = [a @ b.mT for a, b in permutations(maps, 2)]
+        products = np.mean(crossed, axis=0) / modes + np.eye(channels)
+        fitted = np.einsum("cii->ci", products) @ (1 / (1 + excess)) + np.log1p(excess).sum()
+        means.append(modes * np.mean(fitted - log_dets(products, modes, 1 / (splits - 1))))
+    assert abs(means[1] - means[0]) < 0.2 * channels / (splits - 1)
 
 
 def test_a_copy_of_a_split_is_refused(tmp_path):

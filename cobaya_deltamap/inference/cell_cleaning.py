@@ -1,6 +1,7 @@
 """The cells at one set of foreground parameters, with the flat columns projected out."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from . import linalg
 from .cell_fit import Amplitudes, CellProblem
 from .cell_means import MeanOffsets
 from .sky_model import SkyModel
+
+_ONSET = 7.0  # modes per dimension; fitted to random products of 2 to 13 channels
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +51,7 @@ class CellCleaner:
         self._added = 1 / (splits.min() - 1) if splits.size else 0.0
         self.modes = cells.modes.ravel() / (1 + self._added * noise_share**2)
         self.noise_modes = cells.modes.ravel() / (1 + self._added)
+        self._log_dets = partial(log_dets, modes=cells.modes.ravel(), added=self._added)
         self._scales = np.einsum("cii->i", self._noise)[:, None] ** -0.5
         self._means = None
         if free.count:
@@ -83,10 +87,19 @@ class CellCleaner:
             problem, float(misfit), float(reference), whitener, vectors.mT @ whitener
         )
 
-    def _log_dets(self, whitened: Array) -> Array:
-        """ln|R|. Products between splits can come near zero, so there it is a parabola below 1."""
-        if not self._added:
-            return np.linalg.slogdet(whitened)[1]
-        values = np.linalg.eigvalsh(whitened)
-        below = np.minimum(values - 1, 0)
-        return (np.log(np.maximum(values, 1)) + below - below**2 / 2).sum(axis=1)
+
+def log_dets(whitened: Array, modes: Array, added: float) -> Array:
+    """ln|R| over the noise in each cell, with a bias that does not depend on what the cell holds.
+
+    Splits add `added` times the noise's own variance to R. It can then come near zero, so the
+    logarithm is a parabola below 1. That variance also lowers ln|R|, but only in directions where
+    noise dominates. Unless this is undone, wrong means gain by leaving foregrounds in the cells.
+    With few modes the parabola has undone it already.
+    """
+    if not added:
+        return np.linalg.slogdet(whitened)[1]
+    values = np.linalg.eigvalsh(whitened)
+    below, shares = np.minimum(values - 1, 0), 1 / np.maximum(values, 1)
+    lowered = added * (shares.sum(axis=1) ** 2 + (shares**2).sum(axis=1)) / (2 * modes)
+    lowered *= -np.expm1(-((modes / (_ONSET * values.shape[1])) ** 2))
+    return (below - below**2 / 2 - np.log(shares)).sum(axis=1) + lowered
