@@ -152,7 +152,7 @@ def test_templates_can_be_assigned_by_component(small):
     np.testing.assert_array_equal(terms(both, point, **MODULATED), terms(small, point, **MODULATED))
 
 
-@pytest.mark.parametrize("kept", [0, 1])
-def test_a_missing_template_says_what_to_do(small, kept):
-    with pytest.raises(InputError, match="needs an amplitude template.*prepare"):
+@pytest.mark.parametrize(("kept", "remedy"), [(0, "prepare"), (1, "Drop the component")])
+def test_a_missing_template_says_what_to_do(small, kept, remedy):
+    with pytest.raises(InputError, match=f"needs an amplitude template.*{remedy}"):
         Posterior(replace(small, templates=small.templates[:kept]), **MODULATED)

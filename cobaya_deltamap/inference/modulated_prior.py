@@ -25,11 +25,13 @@ def find_template(dataset: Dataset, component: Component) -> Template:
     middle = np.sqrt(min(frequencies) * max(frequencies))
     suited = [t for t in dataset.templates if not t.component and (t.frequency < middle) == falling]
     if not suited:
+        remedy = "Make the dataset with `cobaya-deltamap prepare` or `simulate`, which store them"
+        if dataset.templates:
+            remedy = "Drop the component from `foregrounds`, add a channel where it is bright"
         raise InputError(
             f"{dataset.source}: the modulated prior needs an amplitude template for "
-            f"{component.name}, and the dataset has none. Make the dataset with `cobaya-deltamap "
-            "prepare` or `simulate`, which store them, or list an unsmoothed Q/U map under "
-            "`templates` as {frequency: GHZ, map: FILE}."
+            f"{component.name}, and the dataset has none. {remedy}, or list an unsmoothed Q/U map "
+            "under `templates` as {frequency: GHZ, map: FILE}."
         )
     return (min if falling else max)(suited, key=lambda template: template.frequency)
 
