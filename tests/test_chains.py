@@ -12,7 +12,7 @@ from cobaya.yaml import yaml_load_file
 from models import NAME
 from support import editing
 
-from cobaya_deltamap import InputError, Posterior
+from cobaya_deltamap import InputError, Posterior, Simulation, save_dataset
 from cobaya_deltamap.cli.main import main
 from cobaya_deltamap.files import checksum
 from cobaya_deltamap.plots.text import is_valid, printable
@@ -98,6 +98,18 @@ def test_points_that_are_no_posterior_are_not_plotted_but_can_clean(saved, capsy
     rows = np.loadtxt(f"chain.{table}.txt", ndmin=2)
     assert main(["clean", str(saved), "--chain", "chain", "--out", "maps"]) == 0
     assert f"beta_s = {rows[rows[:, 1].argmin(), 2]:.5g}," in capsys.readouterr().out
+
+
+def test_a_chain_belongs_to_the_content_of_its_dataset(saved, small, command, caplog):
+    root = str(saved.parent / "chains" / "run")
+    run(delta_map(str(saved)) | {"output": root})
+    shutil.copytree(saved.parent, "moved")
+    assert "other data" not in command("clean", "moved", "--chain", root, "--out", "a").err
+    save_dataset(small, saved.parent, force=True)
+    assert "there before" not in caplog.text and Run.open(root).inputs()["r"] == 0.01
+    save_dataset(Simulation(nside=2, mask=0.75, r=0.1).realize(2), saved.parent, force=True)
+    assert "there before" in caplog.text and not Run.open(root).inputs()
+    assert "other data" in command("clean", saved, "--chain", root, "--out", "b").err
 
 
 def test_post_rewrites_chi2_for_the_model_that_it_adds(saved, small):

@@ -16,6 +16,7 @@ from ..errors import InputError
 from ..files.healpix import write_qu
 from ..files.output import refuse_overwrite, staged
 from ..inference.options import Options
+from ..physics.cmb import PAPER_COSMOLOGY
 from . import common, output
 
 
@@ -48,6 +49,8 @@ def run(arguments: argparse.Namespace) -> int:
         _write(separation, stage, dataset.frame, [(f"HIERARCH {k}", v) for k, v in used.items()])
         plot_separation(separation, stage / "maps.png")
     print("Cleaned at " + ", ".join(f"{name} = {value:.5g}" for name, value in used.items()))
+    if levels := {f"{m.component} at {m.frequency:g} GHz": None for m in separation.foregrounds}:
+        print("Foreground maps: " + ", ".join(levels))
     print(f"Wrote cmb.fits, its noise, the foregrounds, the residuals and maps.png to {out}.")
     if found.converged:
         return 0
@@ -57,26 +60,23 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _from_chain(root: str, dataset: str) -> tuple[dict[str, Any], dict[str, float]]:
     """The model and best point of the only Delta-map likelihood, or of that of `dataset`."""
-    from ..plugin.chains import Run
+    from ..plugin.chains import Run, was_run_on
 
     chain = Run.open(root)
     if chain.kind == "evaluate":
         output.warn(f"{root} holds evaluated points. The best of them need not be a good fit.")
     blocks = chain.likelihoods
-    target = Path(dataset).resolve()
-    ours = [
-        b for b in blocks if Path(str(b["dataset"] or "/")).resolve() in (target, target.parent)
-    ]
+    ours = [block for block in blocks if was_run_on(block, dataset)]
     if len(ours or blocks) != 1:
         raise InputError(f"{root}: expected one Delta-map likelihood of {dataset}. Use --params.")
     if not ours:
-        output.warn(
-            f"{root} was run on {blocks[0]['dataset'] or 'the built-in sky'}, not {dataset}."
-        )
+        then = blocks[0]["dataset"] or "the built-in sky"
+        output.warn(f"{root} was run on other data than {dataset} holds: {then}, as it was then.")
     blocks = ours or blocks
     prefix = blocks[0]["param_prefix"] or ""
     point = chain.best_point()
     best = {k.removeprefix(prefix): v for k, v in point.items() if k.startswith(prefix) or k == "r"}
+    best = {name: value for name, value in best.items() if name not in PAPER_COSMOLOGY}
     kept = set(Options.names()) - {"space", "sky_fraction"}
     return {name: value for name, value in blocks[0].items() if name in kept}, best
 

@@ -12,7 +12,7 @@ from .dataset_reader import DATASET_FILE, open_dataset, read_smoothed
 from .dataset_writer import write_smoothed, write_templates
 from .masked_format import read_masked, write_masked
 from .output import staged
-from .run_file import RUN_FILE, run_file
+from .run_file import RUN_FILE, run_file, warn_of_stale_chain
 
 
 def load_dataset(path: str | PathLike[str]) -> Dataset:
@@ -47,4 +47,5 @@ def save_dataset(
         text = yaml.safe_dump(content, sort_keys=False, default_flow_style=None, width=200)
         (stage / RUN_FILE).write_text(run_file(dataset, folder.resolve()), encoding="utf-8")
         (stage / DATASET_FILE).write_text(text, encoding="utf-8")
+    warn_of_stale_chain(folder)
     return folder / DATASET_FILE

@@ -10,11 +10,12 @@ from ..dataset import Dataset, SmoothedDataset
 from ..parameters import OPTICAL_DEPTH
 from ..physics.cmb import PAPER_COSMOLOGY, damped_amplitude
 from ..physics.foregrounds import DEFAULT_FOREGROUNDS
+from .checksum import checksums
 from .dataset_reader import DATASET_FILE
 
 log = logging.getLogger("cobaya_deltamap")
 
-RUN_FILE = "run.yaml"
+RUN_FILE, CHAIN_ROOT = "run.yaml", "chains/run"
 _RUN_TEXT = """\
 # Run with cobaya-run. If you move this folder, update `dataset` and `output`.
 {}
@@ -92,7 +93,7 @@ def run_file(dataset: Dataset, folder: Path) -> str:
             .removesuffix("...\n")
             .strip(),
             dataset=_BESIDE.format(DATASET_FILE),
-            output=_BESIDE.format("chains/run"),
+            output=_BESIDE.format(CHAIN_ROOT),
         )
     options = {"dataset": str(folder / DATASET_FILE), "foregrounds": foregrounds}
     if isinstance(dataset, SmoothedDataset) and any(
@@ -102,10 +103,21 @@ def run_file(dataset: Dataset, folder: Path) -> str:
     likelihood = {"likelihood": {"cobaya_deltamap.DeltaMap": options}}
     rest = {
         "sampler": {"mcmc": {"Rminus1_stop": 0.02, "max_tries": 10000}},
-        "output": str(folder / "chains" / "run"),
+        "output": str(folder / CHAIN_ROOT),
     }
     blocks = (yaml.safe_dump(block, sort_keys=False) for block in (likelihood, rest))
     return _RUN_TEXT.format(*blocks, **PAPER_COSMOLOGY)
+
+
+def warn_of_stale_chain(folder: Path) -> None:
+    """If the run file's chain exists, and belongs to a dataset that was in `folder` before."""
+    record = folder / f"{CHAIN_ROOT}.updated.yaml"
+    if record.is_file() and checksums(str(folder)).recorded.encode() not in record.read_bytes():
+        log.warning(
+            "%s is a chain of the dataset that was there before. Move it away, or replace it with "
+            "`cobaya-run --force`.",
+            folder / CHAIN_ROOT,
+        )
 
 
 def _foregrounds(dataset: Dataset) -> Any:

@@ -2,9 +2,10 @@
 
 import contextlib
 import io
+import logging
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -16,6 +17,7 @@ from cobaya.yaml import yaml_load_file
 from getdist import loadMCSamples
 
 from ..errors import InputError
+from ..files.checksum import checksums
 from ..files.dataset_reader import open_dataset, read_provenance
 from ..simulation.simulator import built_in_simulation
 
@@ -30,6 +32,22 @@ _OPTIMA = ("minimum", "bestfit")
 
 def _load(path: str) -> dict[str, Any]:
     return (yaml_load_file(path) or {}) if Path(path).is_file() else {}
+
+
+@contextlib.contextmanager
+def _quiet_getdist() -> Iterator[None]:
+    """It calls a few heavy weights outliers, which any Markov chain has."""
+
+    def wanted(record: logging.LogRecord) -> bool:
+        return not str(record.msg).startswith("outlier fraction")
+
+    with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Unknown sampler type")
+        logging.root.addFilter(wanted)
+        try:
+            yield
+        finally:
+            logging.root.removeFilter(wanted)
 
 
 @dataclass(frozen=True)
@@ -129,8 +147,7 @@ class Run:
     def samples(self, burn_in: float | None = None) -> Any:
         """GetDist samples of the posterior at temperature 1, without each chain's `burn_in`."""
         settings = {"ignore_rows": self.burn_in(burn_in)}
-        with self._reading(), contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Unknown sampler type")
+        with self._reading(), _quiet_getdist():
             root = str(Path(self.root).absolute())
             samples = loadMCSamples(root, no_cache=True, settings=settings)
             if self.kind == "nested":
@@ -177,12 +194,22 @@ class Run:
                 truth = built_in_simulation().truth
             else:
                 try:
-                    truth = read_provenance(open_dataset(str(options["dataset"]))).get("truth", {})
+                    if not was_run_on(options, path := str(options["dataset"])):
+                        continue
+                    truth = read_provenance(open_dataset(path)).get("truth", {})
                 except InputError:  # the chain can be plotted without its dataset
                     continue
             prefix = options["param_prefix"] or ""
             found |= {name if name == "r" else prefix + name: v for name, v in truth.items()}
         return found
+
+
+def was_run_on(options: Mapping[str, Any], dataset: str) -> bool:
+    """Whether a likelihood with these options had the content that is now at this path."""
+    if recorded := options.get("dataset_checksum"):
+        return bool(recorded == checksums(dataset).recorded)
+    target = Path(dataset).resolve()
+    return Path(str(options["dataset"] or "/")).resolve() in (target, target.parent)
 
 
 def _best_row(path: Path) -> dict[str, float]:
