@@ -7,15 +7,15 @@ CAMB runs once.
 import json
 import re
 import shlex
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 import cobaya
 import matplotlib
 import pytest
+from theories import OneRun
 
 import cobaya_deltamap
-from cobaya_deltamap.physics.cmb import run_camb
 from cobaya_deltamap.plugin import fast_camb
 from validation.study import ROOT
 
@@ -29,18 +29,6 @@ pytestmark = pytest.mark.usefixtures("scratch")
 def commands(page):
     blocks = re.findall(r"```sh\n(.*?)```", (ROOT / page).read_text(), flags=re.DOTALL)
     return [shlex.split(line, comments=True) for block in blocks for line in block.splitlines()]
-
-
-class OneRun:
-    """Stands in for FastCAMB's table, which has its own tests."""
-
-    error, spectra = 0.0, staticmethod(cache(lambda lmax: run_camb({}, lmax)))
-
-    def __init__(self, settings, free, lmax):
-        self.free, self.lmax = free, lmax
-
-    def __call__(self, **values):
-        return self.spectra(self.lmax)
 
 
 def test_the_readme_has_no_command_that_the_guide_lacks():

@@ -8,6 +8,7 @@ from models import NAME, model
 from scipy.linalg import null_space
 from scipy.optimize import minimize
 from support import OTHER, POINT, terms
+from theories import OneRun
 
 from cobaya_deltamap import InputError, Posterior, Sky, Spectra, SurveySimulation, fit, save_dataset
 from cobaya_deltamap.analysis.diagnostics import diagnose
@@ -15,6 +16,7 @@ from cobaya_deltamap.inference.cell_means import MeanOffsets
 from cobaya_deltamap.inference.cell_prior import free_amplitudes
 from cobaya_deltamap.inference.linalg import symmetric
 from cobaya_deltamap.physics.cmb import reference_spectra
+from cobaya_deltamap.plugin import fast_camb
 from validation.literal import columns
 
 NU = np.array([40.0, 60, 100, 140, 230, 280, 340, 400])
@@ -250,3 +252,16 @@ def test_cobaya_gets_the_defaults_and_parameters_of_the_parts(both, tmp_path):
     for chosen in ({"parts": "wavelet"}, {"foreground_prior": "flat"}):
         other = model(dataset=path, **chosen)
         assert other.loglikes(POINT)[0][0] == pytest.approx(-terms(both, **chosen).sum() / 2)
+
+
+@pytest.mark.parametrize(
+    ("parts", "others", "warns"),
+    [("wavelet", {}, True), ("all", {}, False), ("wavelet", {"low_ell": "lambda tau: 0"}, False)],
+)
+def test_a_sampled_tau_that_nothing_measures(
+    both, tmp_path, monkeypatch, caplog, parts, others, warns
+):
+    monkeypatch.setattr(fast_camb, "Emulator", OneRun)
+    theory, params = {"cobaya_deltamap.FastCAMB": None}, {"tau": [0.01, 0.15], "s": 1}
+    model(theory, params, others, dataset=str(save_dataset(both, tmp_path)), parts=parts)
+    assert ("does not see reionization" in caplog.text) == warns

@@ -104,6 +104,18 @@ class PowerLaws(Theory):
         return {"kmin": 1e-6, "kmax": 100, "Pk": np.full(50, 2.1e-9 * self.provider.get_param("r"))}
 
 
+class OneRun:
+    """Stands in for FastCAMB's table, which has its own tests."""
+
+    error, spectra = 0.0, staticmethod(cache(lambda lmax: run_camb({}, lmax)))
+
+    def __init__(self, settings, free, lmax):
+        self.free, self.lmax = free, lmax
+
+    def __call__(self, **values):
+        return self.spectra(self.lmax)
+
+
 @cache
 def _camb_run(settings, lmax):
     return run_camb(dict(settings), lmax)

@@ -26,6 +26,7 @@ from ..resources import blas_threads
 from ..simulation.simulator import built_in_simulation
 from ..version import __version__
 from .parameter_info import CHI2, add_labels, default_params
+from .parameter_routes import REIONIZATION
 from .ranks import share_cores
 from .reporting import reporting
 from .starting_points import adapt_to_priors
@@ -187,7 +188,7 @@ class DeltaMap(Likelihood):
 
     def initialize_with_provider(self, provider: Any) -> None:
         super().initialize_with_provider(provider)
-        model, s_name = provider.model, self._prefix + "s"
+        model = provider.model
         amplitudes = [self._prefix + name for name in _SCALAR_NAMES if name in self.posterior.start]
         with reporting(self.log):
             self._link = TheoryLink(self, self.spectra_request, self._data.lmax, amplitudes)
@@ -208,7 +209,20 @@ class DeltaMap(Likelihood):
         for name in adapt_to_priors(model, [*ours, "tau"]):
             self.mpi_info("Moved the starting point of %s into its prior.", name)
         self._claim_chi2(model)
-        sampled = set(model.parameterization.sampled_params())
+        self._warn_of_degeneracies(model, amplitudes)
+
+    def _warn_of_degeneracies(self, model: Any, amplitudes: list[str]) -> None:
+        sampled, s_name = set(model.parameterization.sampled_params()), self._prefix + "s"
+        blind = (
+            isinstance(each, DeltaMap) and not each.posterior.keeps_maps
+            for each in model.likelihood.values()
+        )
+        if sampled & REIONIZATION and all(blind):
+            self.mpi_warning(
+                "The wavelet part does not see reionization. The optical depth then acts only as "
+                "the amplitude of the lensing B modes, which can shift r: fix it, or give it a "
+                "measured prior."
+            )
         if self.posterior.lensing_is_s and set(amplitudes) <= sampled:
             self.mpi_warning("In the wavelet part alone, %s and %s are one. Fix one.", *amplitudes)
         if s_name in sampled and sampled & _AMPLITUDE_NAMES:

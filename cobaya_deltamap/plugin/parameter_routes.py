@@ -10,7 +10,7 @@ from typing import Any
 from ..errors import InputError
 from ..physics.camb_accuracy import cosmological_names
 
-_REIONIZATION = {"tau", "tau_reio", "zrei", "z_reio"}
+REIONIZATION = {"tau", "tau_reio", "zrei", "z_reio"}
 _OTHER_NAMES = {  # in CLASS, CosmoMC and Cobaya's examples
     *("tau_reio", "z_reio", "zre", "A_s", "logA", "ln_A_s_1e10", "clamp", "sigma8", "S8"),
     *("n_s", "alpha_s", "n_t", "alpha_t", "At", "A_L", "theta_s_100", "theta_MC_100"),
@@ -57,7 +57,7 @@ def require_followed(
             continue
         sampled = arguments.get(name, {name}) & set(parameters.sampled_params())
         restates = name in arguments and sampled <= taken | behind  # such as logA(As)
-        translated = name in behind and (name not in _REIONIZATION or bool(taken & _REIONIZATION))
+        translated = name in behind and (name not in REIONIZATION or bool(taken & REIONIZATION))
         if sampled and (name in fixed or not (restates or translated)):
             raise InputError(
                 f"{name} varies, but the spectra of {theory} do not follow it. {remedy}. If it is "
