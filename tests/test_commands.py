@@ -1,6 +1,7 @@
 """The command line, as a user meets it."""
 
 import json
+import re
 from argparse import Namespace
 from dataclasses import replace
 
@@ -57,9 +58,10 @@ def test_help(name, capsys):
     [
         (["check", "nowhere.yaml"], "nowhere.yaml does not exist"),
         (["plot", "nowhere"], "output"),
-        (["prepare", "DATA", "--nside", "2", "--seed", "0", "--out", "x"], "unknown key"),
+        (["prepare", "DATA", "--nside", "2", "--seed", "0", "--out", "x"], "is a dataset"),
         (["fit", "DATA", "--channels", "40GHz", "60GHz"], "at least 6"),
-        (["fit", "DATA", "--fix", "tau=1"], "Unknown parameter"),
+        (["fit", "DATA", "--fix", "tau=0.05"], "Set it with --cosmology"),
+        (["fit", "DATA", "--fix", "beta=1"], "Unknown parameter"),
         (["fit", "DATA", "--fix", "r=-5"], "no covariance"),
         (["clean", "DATA", "--out", "x", "--params", "T_d=0"], "no covariance"),
         (["forecast", "--params", "s=-3"], "no covariance"),
@@ -115,16 +117,15 @@ def test_null_test(command, noisy, tmp_path):
 
 
 def test_another_cosmology(command, saved):
-    usual, lower = (
-        json.loads(command("fit", saved, "--json", *option).out)
-        for option in ((), ("--cosmology", "tau=0.033"))
-    )
-    assert lower["s"] > 2.5 * usual["s"]
+    usual, lower = (command("fit", saved, "--json", *o) for o in ((), ("--cosmology", "tau=0.033")))
+    assert json.loads(lower.out)["s"] > 2.5 * json.loads(usual.out)["s"]
+    assert re.search(r"by \+6.8%.*Give As too: 2.001e-09", lower.err)
+    assert "As" not in usual.err
 
 
 def test_the_stated_tau_is_that_of_the_cosmology(capsys):
     print_cosmology(Namespace(cosmology=[("zrei", 6.0)]))
-    assert "tau = 0.038" in capsys.readouterr().out
+    assert re.search(r"tau = 0.038\d* and As = 2.137e-09", capsys.readouterr().out)
 
 
 def test_the_chain_matches_the_integrated_posterior(chain, noisy):
@@ -134,9 +135,10 @@ def test_the_chain_matches_the_integrated_posterior(chain, noisy):
     assert samples.std("r") == pytest.approx(marginal.std, rel=0.2)
 
 
-def test_plot(command, chain, tmp_path):
+def test_plot(command, chain, tmp_path, caplog):
     lines = command("plot", chain[1]).out.splitlines()
     assert lines[2].split()[0] == "r" and lines[2].split()[-1] == "0.01"
+    assert "outlier" not in caplog.text
     command("plot", chain[1], chain[1], "--params", "r", "s", "--out", tmp_path / "both.pdf")
     assert (tmp_path / "both.pdf").read_bytes().startswith(b"%PDF")
     with open(f"{chain[1]}_triangle.png", "rb") as image:

@@ -9,11 +9,21 @@ import yaml
 
 from ..analysis.reionization import free_tau
 from ..dataset import Dataset
+from ..errors import InputError
 from ..files.datasets import load_dataset
 from ..inference.options import CHOICES, Options
 from ..inference.posterior import Posterior
 from ..inference.sky_model import optional_parameters
-from ..physics.cmb import REFERENCE_LMAX, damped_amplitude, optical_depth, polarization, run_camb
+from ..physics.cmb import (
+    PAPER_COSMOLOGY,
+    REFERENCE_LMAX,
+    amplitude_advice,
+    damped_amplitude,
+    full_cosmology,
+    optical_depth,
+    polarization,
+    run_camb,
+)
 from .output import warn
 
 
@@ -93,6 +103,8 @@ def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
     given = {name: getattr(arguments, name, None) for name in Options.names()}
     given["systematics"] = arguments.free
     settings = dict(getattr(arguments, "cosmology", ()))
+    if advice := amplitude_advice(settings):
+        warn(advice)
     if getattr(arguments, "free_tau", False):
         given["free_tau"] = settings
     elif settings:
@@ -106,7 +118,8 @@ def print_cosmology(arguments: argparse.Namespace) -> None:
     if getattr(arguments, "free_tau", False):
         print(f"Assumes As exp(-2 tau) = {damped_amplitude(settings):.4g}; see --cosmology.")
     else:
-        print(f"Assumes tau = {optical_depth(settings):.4g}; see --cosmology.")
+        tau, amplitude = optical_depth(settings), full_cosmology(settings)["As"]
+        print(f"Assumes tau = {tau:.4g} and As = {amplitude:.4g}; see --cosmology.")
 
 
 def build_posterior(
@@ -120,6 +133,8 @@ def build_posterior(
     posterior = Posterior(dataset, systematics=systematics, progress=True, **options)
     if cosmology is not None:
         posterior = free_tau(posterior, cosmology)
+    for name in values.keys() & PAPER_COSMOLOGY.keys() - posterior.start.keys():
+        raise InputError(f"{name} is no parameter of this fit. Set it with --cosmology.")
     for p in posterior.parameters:
         if not p.minimum <= values.get(p.name, p.start) <= p.maximum:
             warn(f"{p.name} is outside its usual range, {p.minimum:g} to {p.maximum:g}.")

@@ -17,6 +17,7 @@ from ..physics.bands import Band
 from ..resources import require_memory
 from .conventions import Hints, plain_name, read_conventions
 from .fits_files import choose_column, choose_hdu, open_fits, portable_cards, table_hdus
+from .mask_doubts import mask_doubt
 from .text import native_path
 from .units import Unit
 
@@ -268,7 +269,10 @@ class MapFile:
 
     def read_mask(self) -> Array:
         """True where all of `mask_columns` are above 0.5."""
-        return np.all(self.read(self.mask_columns) > 0.5, axis=0)
+        kept = np.asarray(np.all(self.read(self.mask_columns) > 0.5, axis=0))
+        if doubt := mask_doubt(kept, self.nested, self.frame or "G"):
+            log.warning("%s: %s", self.path, doubt)
+        return kept
 
 
 def missing_pixels(qu: Array) -> Array:

@@ -23,6 +23,7 @@ PAPER_COSMOLOGY = {
     "ns": 0.9677,
 }
 _REPLACED_BY = {"H0": {"cosmomc_theta", "thetastar"}, "tau": {"zrei"}}
+_AMPLITUDE_ERROR = 0.005  # about Planck's, on A_s exp(−2τ)
 _KINDS = ("lensed_scalar", "unlensed_scalar", "lens_potential", "tensor")
 FIRAS_TEMPERATURE = 2.7255  # K, which turns CAMB's relative spectra into µK²
 REFERENCE_LMAX = 1000
@@ -76,6 +77,21 @@ def full_cosmology(settings: Mapping[str, Any]) -> dict[str, Any]:
 def damped_amplitude(settings: Mapping[str, Any]) -> float:
     """A_s exp(−2τ), which the small scales measure."""
     return float(full_cosmology(settings)["As"] * np.exp(-2 * optical_depth(settings)))
+
+
+def amplitude_advice(settings: Mapping[str, Any]) -> str | None:
+    """What to say of a cosmology that moves τ and leaves the paper's A_s."""
+    if "As" in settings:
+        return None
+    ratio = damped_amplitude(settings) / damped_amplitude({})
+    if abs(ratio - 1) < _AMPLITUDE_ERROR:
+        return None
+    kept = PAPER_COSMOLOGY["As"]
+    return (
+        f"The cosmology changes tau and keeps As = {kept:.4g}. That moves the E modes by "
+        f"{ratio - 1:+.1%} and the lensing by twice that, which biases r. Give As too: "
+        f"{kept / ratio:.4g} keeps the measured As exp(-2 tau)."
+    )
 
 
 def optical_depth(settings: Mapping[str, Any]) -> float:

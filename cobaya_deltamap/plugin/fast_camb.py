@@ -6,6 +6,7 @@ from ..arrays import Array
 from ..errors import InputError
 from ..inference.recent import Recent
 from ..physics.camb_accuracy import cosmological_names
+from ..physics.cmb import amplitude_advice
 from ..physics.emulator import AXES, Emulator
 from .parameter_routes import require_followed
 from .reporting import reporting
@@ -30,10 +31,22 @@ class FastCAMB(RescaledCAMB):
         with reporting(self.log):
             settings, free = self._sort_parameters(provider.model)
             require_followed(provider.model, self, f"It follows r, {', '.join(AXES)}", settings)
+            self._warn_of_amplitude(settings, free)
             self.mpi_info("Tabulating the spectra in %s, to ell = %d.", ["r", *free], self._lmax)
             self._emulator = Emulator(settings, free, self._lmax)
         self._recent: Recent[dict[str, Array]] = Recent()
         self.mpi_info("They agree with an exact run within %.3f%%.", 100 * self._emulator.error)
+
+    def _warn_of_amplitude(self, settings: dict[str, Any], free: list[str]) -> None:
+        if "As" in (*settings, *free):
+            return
+        if "tau" in free:
+            self.mpi_warning(
+                "tau varies at a fixed As, so it also rescales the small scales. To keep them as "
+                'measured, add the parameter As: "lambda tau: 1.8727e-9 * np.exp(2 * tau)".'
+            )
+        elif advice := amplitude_advice(settings):
+            self.mpi_warning("%s", advice)
 
     def _sort_parameters(self, model: Any) -> tuple[dict[str, Any], list[str]]:
         """The fixed settings, and the names of the parameters that vary."""

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..arrays import Array
-from ..physics.cmb import full_cosmology, optical_depth, run_camb
+from ..physics.cmb import amplitude_advice, full_cosmology, optical_depth, run_camb
 from .parameter_routes import require_followed
 from .reporting import reporting
 from .rescaled_camb import RescaledCAMB
@@ -29,6 +29,8 @@ class FixedCAMB(RescaledCAMB):
             require_followed(provider.model, self, remedy, cosmology)
             shown = {"tau": round(optical_depth(settings), 5), "As": cosmology["As"]} | settings
             self.mpi_info("Computing the spectra once, to ell = %d, with %s.", self._lmax, shown)
+            if advice := amplitude_advice(settings):
+                self.mpi_warning("%s", advice)
         self._compute()
 
     def _compute(self) -> dict[str, Array]:

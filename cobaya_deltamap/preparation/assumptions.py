@@ -9,7 +9,7 @@ from ..files.covariances import CovarianceFile
 from ..files.healpix import MapFile
 from ..files.section import Section
 from .noise_maps import noise_columns
-from .observation import Observation
+from .observation import Observation, stated_fwhm
 
 _TITLES = ("channel", "columns", "units", "ordering", "frame", "sign of U", "band", "beam", "noise")
 
@@ -36,7 +36,8 @@ def tabulate(rows: Sequence[Sequence[str]], mask: MapFile | None) -> str:
     lines = aligned([_TITLES, *rows])
     if mask:
         frame = _marked(FRAME_NAMES[mask.frame or "G"], mask.frame)
-        lines.append(f"Mask: {mask.path.name}, column {' and '.join(mask.mask_columns)}, {frame}")
+        columns, ordering = " and ".join(mask.mask_columns), "NESTED" if mask.nested else "RING"
+        lines.append(f"Mask: {mask.path.name}, column {columns}, {ordering}, {frame}")
     if any("*" in line for line in lines):
         lines.append("* assumed: neither the file nor the survey says. State it if it is wrong.")
     return "\n".join(lines)
@@ -50,7 +51,7 @@ def _beam(top: Section, entry: Section, seen: Observation) -> str:
     parts = []
     if "beam" in entry:
         parts.append("table")
-    elif fwhm := entry.number("fwhm_arcmin", top.number("fwhm_arcmin", 0.0)):
+    elif fwhm := stated_fwhm(top, entry):
         parts.append(f"{fwhm:g}'")
     parts += ["cosine"] * ("cosine_window" in entry or "cosine_window" in top)
     stated = parts or "fwhm_arcmin" in entry or "fwhm_arcmin" in top

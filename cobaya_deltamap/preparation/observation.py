@@ -133,12 +133,17 @@ def check_noise_maps(observation: Observation, owner: object) -> None:
             raise InputError(f"{file.path}: it needs the Nside and frame of {owner}.")
 
 
+def stated_fwhm(top: Section, entry: Section) -> float:
+    """The channel's own `fwhm_arcmin`, or that of all, or 0."""
+    return entry.number("fwhm_arcmin", top.number("fwhm_arcmin", 0.0))
+
+
 def _read_beam(top: Section, entry: Section, lmax: int, reach: int) -> Array:
     if entry.at_most_one("fwhm_arcmin", "beam") == "beam":
         return read_beam(entry.file("beam"), lmax, reach, Hints.of(entry, prefix="beam_"))
     if not any(key in each for key in ("fwhm_arcmin", "cosine_window") for each in (top, entry)):
         log.warning("%s: taken to have no beam. Set fwhm_arcmin (0 for none).", entry.where)
-    return gaussian_beam(entry.number("fwhm_arcmin", top.number("fwhm_arcmin", 0.0)), reach)
+    return gaussian_beam(stated_fwhm(top, entry), reach)
 
 
 def _read_transfer_function(entry: Section, reach: int) -> Array | None:

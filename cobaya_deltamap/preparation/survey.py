@@ -2,24 +2,33 @@
 
 import filecmp
 import logging
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 from pathlib import Path
 
+import healpy as hp
 import numpy as np
 
 from ..arrays import Array
 from ..dataset import REGULARIZING_NOISE, check_channels, check_distinct
-from ..errors import InputError, choose
+from ..errors import InputError
 from ..files.bandpasses import number_repeats
 from ..files.conventions import Hints, settle_frames
 from ..files.dataset_reader import SHARED_CHANNEL_KEYS, SHARED_KEYS, open_mask
 from ..files.healpix import MapFile, missing_pixels
 from ..files.ordering import seems_misordered
 from ..files.section import Section
+from ..files.text import read_yaml
 from .assumptions import describe_channel, tabulate
-from .observation import DETAIL_KEYS, NOISE_KEYS, Observation, check_noise_maps, read_observation
+from .observation import (
+    DETAIL_KEYS,
+    NOISE_KEYS,
+    Observation,
+    check_noise_maps,
+    read_observation,
+    stated_fwhm,
+)
 
 log = logging.getLogger("cobaya_deltamap")
 
@@ -37,16 +46,20 @@ _FILE_KEYS = (
 )
 _REGULARIZING_KEYS = ("common_noise", "pixel_noise")
 _MATCHING = ("kept_sky", "full_sky")
+_NARROW_BEAM = 3.0  # arcmin
+_OF_A_DATASET = {"exact", "wavelet", "provenance"}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SurveyChannel(Observation):
     """One input map. The `pixel_level` of its noise is the regularizing noise still to be added.
 
-    With `splits`, the map is their mean, and `file` is the first of them.
+    With `splits`, the map is their mean, and `file` is the first of them. `fwhm_arcmin` is 0
+    unless the beam is stated in that way.
     """
 
     file: MapFile
+    fwhm_arcmin: float
     splits: tuple[MapFile, ...] = ()
     _inspected: set[str] = field(default_factory=set, init=False)
 
@@ -109,7 +122,22 @@ def read_survey(path: Path, lmax: int, reach: int | None = None) -> Survey:
     """
     survey, summary = _read_survey(path, lmax, reach)
     log.info("%s", summary)
+    for doubt in _doubts(survey.channels):
+        log.warning("%s: %s", path, doubt)
     return survey
+
+
+def _doubts(channels: Sequence[SurveyChannel]) -> Iterator[str]:
+    """Slips that the fit cannot name, or does not even show."""
+    for first, second in combinations(channels, 2):
+        if _same_map(first.file, second.file):
+            names = f"{first.channel.name} and {second.channel.name}"
+            yield f"channels {names} have the same map. Check their file names."
+            break
+    widest = max(each.fwhm_arcmin for each in channels)
+    pixel = min(hp.nside2resol(each.nside, arcmin=True) for each in channels)
+    if 0 < widest < min(_NARROW_BEAM, pixel / 3):
+        yield f"the widest beam is {widest:.2g} arcmin. If that is in degrees, multiply it by 60."
 
 
 def misordered_maps(path: Path, names: Collection[str]) -> list[str]:
@@ -123,6 +151,10 @@ def misordered_maps(path: Path, names: Collection[str]) -> list[str]:
 
 
 def _read_survey(path: Path, lmax: int, reach: int | None) -> tuple[Survey, str]:
+    if isinstance(content := read_yaml(path), dict) and content.keys() & _OF_A_DATASET:
+        raise InputError(
+            f"{path} is a dataset, which is prepared already. Give the survey that lists the maps."
+        )
     top = Section.open(path, SURVEY_KEYS)
     entries = number_repeats(top.entries("channels", SURVEY_CHANNEL_KEYS))
     channels = [_read_channel(top, entry, lmax, reach or lmax) for entry in entries]
@@ -147,7 +179,6 @@ def _read_survey(path: Path, lmax: int, reach: int | None) -> tuple[Survey, str]
         channel = replace(found.channel, noise=noise)
         channels[index] = replace(found, frame=frames[str(found.file.path)], channel=channel)
         check_noise_maps(channels[index], found.file.path)
-    matching = top.text("match_beams") if "match_beams" in top else _MATCHING[0]
     inputs = [entry.file(key) for entry in entries for key in _FILE_KEYS if key in entry]
     rows = [describe_channel(top, e, c, c.file) for e, c in zip(entries, channels, strict=True)]
     survey = Survey(
@@ -157,7 +188,7 @@ def _read_survey(path: Path, lmax: int, reach: int | None) -> tuple[Survey, str]
         wavelet_mask=wavelet_mask,
         common_noise=top.number("common_noise", REGULARIZING_NOISE),
         regularized=any(s.number(key, 0.0) for s in (top, *entries) for key in _REGULARIZING_KEYS),
-        full_sky_beams=choose("match_beams", matching, _MATCHING, top.where) == "full_sky",
+        full_sky_beams=top.choice("match_beams", _MATCHING, _MATCHING[0]) == "full_sky",
         inputs=(path, *inputs, *(f.path for f in files if f.path not in inputs)),
         truth=_read_truth(top),
     )
@@ -174,7 +205,8 @@ def _read_channel(top: Section, entry: Section, lmax: int, reach: int) -> Survey
         )
     observation = read_observation(top, entry, file.nside, lmax, reach, file.convention)
     observation = replace(observation, split_count=len(splits))
-    return SurveyChannel(**vars(observation), file=file, splits=splits)
+    fwhm = 0.0 if "beam" in entry else stated_fwhm(top, entry)
+    return SurveyChannel(**vars(observation), file=file, fwhm_arcmin=fwhm, splits=splits)
 
 
 def _same_map(first: MapFile, second: MapFile) -> bool:

@@ -1,0 +1,31 @@
+"""Masks that can be read, but are unlikely to be what was meant."""
+
+import healpy as hp
+import numpy as np
+
+from ..arrays import Array
+from .ordering import seems_misordered
+
+_PLANE, _POLES = 10.0, 40.0  # degrees of Galactic latitude
+_SAMPLE_NSIDE = 32
+_EXCESS = 0.1
+
+
+def mask_doubt(kept: Array, nested: bool, frame: str) -> str | None:
+    """What seems wrong with the RING mask `kept`, whose file was read as `nested` or not."""
+    if seems_misordered(np.where(kept, np.int8(1), np.int8(-1))[None], nested):
+        claimed, other = ("NESTED", "RING") if nested else ("RING", "NESTED")
+        return (
+            f"the mask is read as {claimed}, but is smoother as {other}. Correct its header, or "
+            "the stated ordering."
+        )
+    points = np.array(hp.pix2vec(_SAMPLE_NSIDE, np.arange(hp.nside2npix(_SAMPLE_NSIDE))))
+    latitude = np.degrees(np.arcsin(np.abs(points[2])))
+    seen = kept[hp.vec2pix(hp.npix2nside(kept.size), *hp.Rotator(coord=["G", frame]).mat @ points)]
+    plane, poles = seen[latitude < _PLANE].mean(), seen[latitude > _POLES].mean()
+    if plane > poles + _EXCESS:
+        return (
+            f"the mask keeps {plane:.0%} of the Galactic plane and only {poles:.0%} of the high "
+            "latitudes. Check its frame, and that it is 1 where the sky is kept."
+        )
+    return None
