@@ -17,7 +17,8 @@ def plot_separation(separation: Separation, path: Path) -> None:
     panels = [("CMB", "µK", separation.cmb)]
     for item in separation.foregrounds:
         title = " × δ".join([item.component, *item.factors])
-        panels.append((title, f"µK$_{{RJ}}$ at {item.frequency:g} GHz", item.qu))
+        unit = f"µK$_{{RJ}}$ at {item.frequency:g} GHz" + " × δ" * len(item.factors)
+        panels.append((title, unit, item.qu))
     for label, qu in separation.residuals.items():
         if np.nan_to_num(qu).any():  # the minimum number of channels leaves none
             panels.append((f"{label} residual", "µK", qu))

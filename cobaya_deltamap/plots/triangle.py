@@ -27,7 +27,7 @@ def plot_triangle(
     plotter.triangle_plot(
         list(samples),
         list(names),
-        filled=True,
+        filled=[True] + [False] * (len(samples) - 1),  # so that none hides another
         legend_labels=list(map(printable, labels)) if len(samples) > 1 else [],
         legend_loc="upper right",
         markers={name: inputs[name] for name in names if name in inputs},
