@@ -28,6 +28,7 @@ def plot_triangle(
         list(samples),
         list(names),
         filled=[True] + [False] * (len(samples) - 1),  # so that none hides another
+        contour_colors=[f"C{index}" for index in range(len(samples))],
         legend_labels=list(map(printable, labels)) if len(samples) > 1 else [],
         legend_loc="upper right",
         markers={name: inputs[name] for name in names if name in inputs},
