@@ -9,7 +9,7 @@ from support import ARCMIN, draw_alm, observe, write_qu, write_survey
 from surveys import BEAMS, latitude, noisy_sky, prepared, write_mask
 
 from cobaya_deltamap import InputError, load_dataset, prepare
-from cobaya_deltamap.inference.cell_cleaning import log_dets
+from cobaya_deltamap.inference.split_determinant import measured_noise, split_log_dets
 from cobaya_deltamap.physics.harmonics import to_harmonics
 from cobaya_deltamap.preparation.masked.footprint import smooth_footprint
 from cobaya_deltamap.preparation.masked.gaps import Mask
@@ -165,22 +165,40 @@ def test_splits_measure_the_noise_and_its_correlation(tmp_path, caplog):
         np.testing.assert_allclose(mean, expected * np.ones((4, 4)), atol=0.1)
 
 
-@pytest.mark.parametrize(("channels", "modes", "splits"), [(5, 60, 2), (5, 200, 3), (13, 200, 2)])
-def test_with_splits_a_leftover_foreground_gains_nothing(channels, modes, splits):
+@pytest.mark.parametrize(
+    ("modes", "splits"),
+    [
+        (60, 5 * [2]),
+        (200, 5 * [3]),
+        (300, 13 * [2]),
+        (300, [2, *12 * [1]]),
+        (300, [*6 * [2], *7 * [1]]),
+        (300, [2, *12 * [4]]),
+    ],
+)
+def test_with_splits_a_leftover_foreground_gains_nothing(modes, splits):
     """The mean of a cell's term at the true covariance, with and without one bright direction.
 
-    Left alone, the gain is up to channels / (splits − 1).
+    With two splits throughout, the uncorrected gain is nearly one for each channel.
     """
-    rng, draws = np.random.default_rng(0), 1000
-    noise = splits**0.5 * rng.standard_normal((splits, draws, channels, modes))
-    foreground, means = rng.standard_normal((draws, 1, modes)), []
-    for excess in np.outer([0, 100], np.eye(channels)[0]):
-        maps = noise + np.sqrt(excess)[:, None] * foreground
-        crossed = [a @ b.mT for a, b in permutations(maps, 2)]
-        products = np.mean(crossed, axis=0) / modes + np.eye(channels)
-        fitted = np.einsum("cii->ci", products) @ (1 / (1 + excess)) + np.log1p(excess).sum()
-        means.append(modes * np.mean(fitted - log_dets(products, modes, 1 / (splits - 1))))
-    assert abs(means[1] - means[0]) < 0.2 * channels / (splits - 1)
+    rng, draws, size, splits = np.random.default_rng(0), 500, len(splits), np.array(splits)
+    noises = [k**0.5 * rng.standard_normal((k, draws, modes)) for k in splits]
+    foreground, means = rng.standard_normal((draws, modes)), []
+    unit = np.broadcast_to(np.eye(size), (draws, size, size))
+    for excess in (0, 100):
+        maps = [noise + (excess / size) ** 0.5 * foreground for noise in noises]
+        whole = np.stack([each.mean(axis=0) for each in maps], axis=1)
+        products = whole @ whole.mT / modes
+        for k in set(splits) - {1}:
+            (rows,) = np.nonzero(splits == k)
+            group = np.stack([maps[row] for row in rows], axis=2)
+            crossed = np.mean([a @ b.mT for a, b in permutations(group, 2)], axis=0)
+            products[:, rows[:, None], rows] = crossed / modes + np.eye(rows.size)
+        inverse = np.linalg.inv(np.eye(size) + excess / size)
+        fitted = (products * inverse).sum(axis=(1, 2)) + np.log1p(excess)
+        found = split_log_dets(products, measured_noise(unit, splits), modes)
+        means.append(modes * np.mean(fitted - found))
+    assert abs(means[1] - means[0]) < 0.2 * size / (splits[splits > 1].min() - 1)
 
 
 def test_a_copy_of_a_split_is_refused(tmp_path):

@@ -1,7 +1,6 @@
 """The cells at one set of foreground parameters, with the flat columns projected out."""
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -11,8 +10,7 @@ from . import linalg
 from .cell_fit import Amplitudes, CellProblem
 from .cell_means import MeanOffsets
 from .sky_model import SkyModel
-
-_ONSET = 7.0  # modes per dimension; fitted to random products of 2 to 13 channels
+from .split_determinant import measured_noise, split_log_dets
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +49,10 @@ class CellCleaner:
         self._added = 1 / (splits.min() - 1) if splits.size else 0.0
         self.modes = cells.modes.ravel() / (1 + self._added * noise_share**2)
         self.noise_modes = cells.modes.ravel() / (1 + self._added)
-        self._log_dets = partial(log_dets, modes=cells.modes.ravel(), added=self._added)
+        self._counted, self._measured = (
+            cells.modes.ravel(),
+            measured_noise(self._noise, cells.splits),
+        )
         self._scales = np.einsum("cii->i", self._noise)[:, None] ** -0.5
         self._means = None
         if free.count:
@@ -72,34 +73,21 @@ class CellCleaner:
         whitener = np.linalg.inv(np.linalg.cholesky(null @ self._noise @ null.T)) @ null
         vectors, columns = np.linalg.qr(whitener @ mixing[:, flat:])
         whitened = whitener @ self.products @ whitener.mT
-        products = vectors.mT @ whitened @ vectors
+        products, filters = vectors.mT @ whitened @ vectors, vectors.mT @ whitener
         misfit = self.noise_modes @ (np.einsum("cii->c", whitened) - np.einsum("cii->c", products))
         if self._means:
             misfit += self._means.chi2(mixing)
-            reference = self.noise_modes @ self._log_dets(whitened)
+            reference = self.noise_modes @ self._log_dets(whitened, whitener)
             if self._added:
-                reference += (self.modes - self.noise_modes) @ self._log_dets(products)
+                reference += (self.modes - self.noise_modes) @ self._log_dets(products, filters)
         else:  # the reference cosmology, with unit gains
             weight = (whitener.sum(axis=2) ** 2).sum(axis=1)
             reference = self.modes @ np.log1p(weight * self._signal)
         problem = CellProblem(columns, products, self.modes, self._free)
-        return CleanedCells(
-            problem, float(misfit), float(reference), whitener, vectors.mT @ whitener
-        )
+        return CleanedCells(problem, float(misfit), float(reference), whitener, filters)
 
-
-def log_dets(whitened: Array, modes: Array, added: float) -> Array:
-    """ln|R| over the noise in each cell, with a bias that does not depend on what the cell holds.
-
-    Splits add `added` times the noise's own variance to R. It can then come near zero, so the
-    logarithm is a parabola below 1. That variance also lowers ln|R|, but only in directions where
-    noise dominates. Unless this is undone, wrong means gain by leaving foregrounds in the cells.
-    With few modes the parabola has undone it already.
-    """
-    if not added:
-        return np.linalg.slogdet(whitened)[1]
-    values = np.linalg.eigvalsh(whitened)
-    below, shares = np.minimum(values - 1, 0), 1 / np.maximum(values, 1)
-    lowered = added * (shares.sum(axis=1) ** 2 + (shares**2).sum(axis=1)) / (2 * modes)
-    lowered *= -np.expm1(-((modes / (_ONSET * values.shape[1])) ** 2))
-    return (below - below**2 / 2 - np.log(shares)).sum(axis=1) + lowered
+    def _log_dets(self, products: Array, filters: Array) -> Array:
+        """Of the `products` of the combinations of channels that `filters` makes."""
+        if not self._added:
+            return np.linalg.slogdet(products)[1]
+        return split_log_dets(products, filters @ self._measured @ filters.mT, self._counted)
