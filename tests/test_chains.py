@@ -112,6 +112,17 @@ def test_a_chain_belongs_to_the_content_of_its_dataset(saved, small, command, ca
     assert "other data" in command("clean", saved, "--chain", root, "--out", "b").err
 
 
+def test_clean_tells_copies_of_a_dataset_by_their_paths(saved, command):
+    shutil.copytree(saved.parent, "copy")
+    info = delta_map(None, {"a_s": 1, "b_s": 1, "b_T_d": 17}, {"evaluate": None})
+    info["likelihood"] = {
+        name: {"class": NAME, "dataset": path, "param_prefix": f"{name}_"}
+        for name, path in (("a", str(saved)), ("b", "copy"))
+    }
+    run(info)
+    assert "T_d = 17\n" in command("clean", "copy", "--chain", "chain", "--out", "maps").out
+
+
 def test_post_rewrites_chi2_for_the_model_that_it_adds(saved, small):
     run(delta_map(str(saved)))
     options = {"foregrounds": {"synchrotron": "curved_power_law", "dust": "modified_blackbody"}}

@@ -60,13 +60,14 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _from_chain(root: str, dataset: str) -> tuple[dict[str, Any], dict[str, float]]:
     """The model and best point of the only Delta-map likelihood, or of that of `dataset`."""
-    from ..plugin.chains import Run, was_run_on
+    from ..plugin.chains import Run, names_path, was_run_on
 
     chain = Run.open(root)
     if chain.kind == "evaluate":
         output.warn(f"{root} holds evaluated points. The best of them need not be a good fit.")
     blocks = chain.likelihoods
     ours = [block for block in blocks if was_run_on(block, dataset)]
+    ours = [block for block in ours if names_path(block, dataset)] or ours
     if len(ours or blocks) != 1:
         raise InputError(f"{root}: expected one Delta-map likelihood of {dataset}. Use --params.")
     if not ours:

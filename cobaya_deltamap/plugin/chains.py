@@ -208,6 +208,11 @@ def was_run_on(options: Mapping[str, Any], dataset: str) -> bool:
     """Whether a likelihood with these options had the content that is now at this path."""
     if recorded := options.get("dataset_checksum"):
         return bool(recorded == checksums(dataset).recorded)
+    return names_path(options, dataset)
+
+
+def names_path(options: Mapping[str, Any], dataset: str) -> bool:
+    """Whether these options give the file `dataset`, or its folder."""
     target = Path(dataset).resolve()
     return Path(str(options["dataset"] or "/")).resolve() in (target, target.parent)
 
