@@ -119,7 +119,7 @@ def test_null_test(command, noisy, tmp_path):
 def test_another_cosmology(command, saved):
     usual, lower = (command("fit", saved, "--json", *o) for o in ((), ("--cosmology", "tau=0.033")))
     assert json.loads(lower.out)["s"] > 2.5 * json.loads(usual.out)["s"]
-    assert re.search(r"by \+6.8%.*Give As too: 2.001e-09", lower.err)
+    assert re.search(r"by \+6.8%.*Change As too: 2.001e-09", lower.err)
     assert "As" not in usual.err
 
 

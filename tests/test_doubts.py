@@ -16,6 +16,7 @@ HOLES = np.random.default_rng(0).random(12 * 32**2) > 0.05
 MASKS = {
     "cut": lambda b: abs(b) > 15,
     "cut with holes": lambda b: (abs(b) > 15) & HOLES,
+    "thin cut": lambda b: abs(b) > 3,
     "holes": lambda b: HOLES,
     "patch": lambda b: b < -60,
     "hemisphere": lambda b: b > 0,
@@ -36,8 +37,13 @@ def test_right_masks_pass(tmp_path, caplog, name, frame):
     assert not caplog.text
 
 
+def test_a_footprint_may_cross_the_plane(tmp_path, caplog):
+    read(tmp_path, latitude(32) < -30, coord="C")
+    assert not caplog.text
+
+
 @pytest.mark.parametrize("frame", "GC")
-@pytest.mark.parametrize("name", ["cut", "cut with holes", "patch"])
+@pytest.mark.parametrize("name", ["cut", "thin cut", "cut with holes", "patch"])
 def test_inverted_and_misordered_masks(tmp_path, caplog, name, frame):
     kept = MASKS[name](latitude(32, frame))
     read(tmp_path, ~kept, coord=frame)
@@ -72,10 +78,12 @@ def test_beams_in_degrees_and_a_repeated_map(tmp_path, caplog, beams, files, mes
 @pytest.mark.parametrize(
     ("theory", "cosmology", "params", "message"),
     [
-        ("FixedCAMB", {"tau": 0.054}, {}, "Give As too: 2.086e-09"),
+        ("FixedCAMB", {"tau": 0.054}, {}, "Change As too: 2.086e-09"),
         ("FixedCAMB", {"tau": 0.054, "As": 2.1e-9}, {}, None),
+        ("FixedCAMB", {"tau": 0.054, "As": 2.137e-9}, {}, "Change As too"),
+        ("FixedCAMB", {"tau": 0.066, "As": 2.137e-9}, {}, None),
         ("FixedCAMB", {"ns": 0.96}, {}, None),
-        ("FastCAMB", {}, {"tau": 0.054}, "Give As too: 2.086e-09"),
+        ("FastCAMB", {}, {"tau": 0.054}, "Change As too: 2.086e-09"),
         ("FastCAMB", {}, {"tau": [0.01, 0.1]}, "tau varies at a fixed As"),
         ("FastCAMB", {}, {"tau": [0.01, 0.1], "As": "lambda tau: 2e-9 + 2e-9 * tau"}, None),
     ],

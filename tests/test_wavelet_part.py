@@ -255,13 +255,19 @@ def test_cobaya_gets_the_defaults_and_parameters_of_the_parts(both, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("parts", "others", "warns"),
-    [("wavelet", {}, True), ("all", {}, False), ("wavelet", {"low_ell": "lambda tau: 0"}, False)],
+    ("parts", "dist", "others", "warns"),
+    [
+        ("wavelet", "uniform", {}, True),
+        ("all", "uniform", {}, False),
+        ("wavelet", "norm", {}, False),
+        ("wavelet", "uniform", {"low_ell": "lambda tau: 0"}, False),
+    ],
 )
 def test_a_sampled_tau_that_nothing_measures(
-    both, tmp_path, monkeypatch, caplog, parts, others, warns
+    both, tmp_path, monkeypatch, caplog, parts, dist, others, warns
 ):
     monkeypatch.setattr(fast_camb, "Emulator", OneRun)
-    theory, params = {"cobaya_deltamap.FastCAMB": None}, {"tau": [0.01, 0.15], "s": 1}
-    model(theory, params, others, dataset=str(save_dataset(both, tmp_path)), parts=parts)
+    params = {"tau": {"prior": {"dist": dist, "loc": 0.05, "scale": 0.01}}, "s": 1}
+    path = str(save_dataset(both, tmp_path))
+    model({"cobaya_deltamap.FastCAMB": None}, params, others, dataset=path, parts=parts)
     assert ("does not see reionization" in caplog.text) == warns

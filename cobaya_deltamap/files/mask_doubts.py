@@ -8,7 +8,7 @@ from .ordering import seems_misordered
 
 _PLANE, _POLES = 10.0, 40.0  # degrees of Galactic latitude
 _SAMPLE_NSIDE = 32
-_EXCESS = 0.1
+_MARGIN = 0.05
 
 
 def mask_doubt(kept: Array, nested: bool, frame: str) -> str | None:
@@ -23,7 +23,8 @@ def mask_doubt(kept: Array, nested: bool, frame: str) -> str | None:
     latitude = np.degrees(np.arcsin(np.abs(points[2])))
     seen = kept[hp.vec2pix(hp.npix2nside(kept.size), *hp.Rotator(coord=["G", frame]).mat @ points)]
     plane, poles = seen[latitude < _PLANE].mean(), seen[latitude > _POLES].mean()
-    if plane > poles + _EXCESS:
+    # Twice as much kept, or half as much dropped. A footprint that crosses the plane is neither.
+    if plane > 2 * poles + _MARGIN or 1 - poles > 2 * (1 - plane) + _MARGIN:
         return (
             f"the mask keeps {plane:.0%} of the Galactic plane and only {poles:.0%} of the high "
             "latitudes. Check its frame, and that it is 1 where the sky is kept."

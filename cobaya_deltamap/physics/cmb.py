@@ -81,15 +81,15 @@ def damped_amplitude(settings: Mapping[str, Any]) -> float:
 
 def amplitude_advice(settings: Mapping[str, Any]) -> str | None:
     """What to say of a cosmology that moves τ and leaves the paper's A_s."""
-    if "As" in settings:
+    kept = PAPER_COSMOLOGY["As"]
+    if settings.get("As", kept) != kept:
         return None
     ratio = damped_amplitude(settings) / damped_amplitude({})
     if abs(ratio - 1) < _AMPLITUDE_ERROR:
         return None
-    kept = PAPER_COSMOLOGY["As"]
     return (
         f"The cosmology changes tau and keeps As = {kept:.4g}. That moves the E modes by "
-        f"{ratio - 1:+.1%} and the lensing by twice that, which biases r. Give As too: "
+        f"{ratio - 1:+.1%} and the lensing by twice that, which biases r. Change As too: "
         f"{kept / ratio:.4g} keeps the measured As exp(-2 tau)."
     )
 

@@ -38,9 +38,9 @@ class FastCAMB(RescaledCAMB):
         self.mpi_info("They agree with an exact run within %.3f%%.", 100 * self._emulator.error)
 
     def _warn_of_amplitude(self, settings: dict[str, Any], free: list[str]) -> None:
-        if "As" in (*settings, *free):
+        if "As" in free:
             return
-        if "tau" in free:
+        if "tau" in free and "As" not in settings:
             self.mpi_warning(
                 "tau varies at a fixed As, so it also rescales the small scales. To keep them as "
                 'measured, add the parameter As: "lambda tau: 1.8727e-9 * np.exp(2 * tau)".'

@@ -217,7 +217,9 @@ class DeltaMap(Likelihood):
             isinstance(each, DeltaMap) and not each.posterior.keeps_maps
             for each in model.likelihood.values()
         )
-        if sampled & REIONIZATION and all(blind):
+        priors = zip(model.prior.params, model.prior.pdf, strict=True)
+        flat = {name for name, pdf in priors if pdf.dist.name == "uniform"}
+        if flat & REIONIZATION and all(blind):
             self.mpi_warning(
                 "The wavelet part does not see reionization. The optical depth then acts only as "
                 "the amplitude of the lensing B modes, which can shift r: fix it, or give it a "

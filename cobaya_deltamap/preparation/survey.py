@@ -54,8 +54,8 @@ _OF_A_DATASET = {"exact", "wavelet", "provenance"}
 class SurveyChannel(Observation):
     """One input map. The `pixel_level` of its noise is the regularizing noise still to be added.
 
-    With `splits`, the map is their mean, and `file` is the first of them. `fwhm_arcmin` is 0
-    unless the beam is stated in that way.
+    With `splits`, the map is their mean, and `file` is the first of them. `fwhm_arcmin` is
+    infinite if the beam is a table.
     """
 
     file: MapFile
@@ -205,7 +205,7 @@ def _read_channel(top: Section, entry: Section, lmax: int, reach: int) -> Survey
         )
     observation = read_observation(top, entry, file.nside, lmax, reach, file.convention)
     observation = replace(observation, split_count=len(splits))
-    fwhm = 0.0 if "beam" in entry else stated_fwhm(top, entry)
+    fwhm = np.inf if "beam" in entry else stated_fwhm(top, entry)
     return SurveyChannel(**vars(observation), file=file, fwhm_arcmin=fwhm, splits=splits)
 
 
