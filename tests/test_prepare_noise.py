@@ -7,8 +7,12 @@ from support import assert_white, write_qu, write_survey
 
 from cobaya_deltamap import InputError, Posterior, load_dataset, prepare
 from cobaya_deltamap.inference.pixel_noise import noise_covariance
+from cobaya_deltamap.physics.windows import Window
+from cobaya_deltamap.preparation.smooth_first import smooth_first
+from cobaya_deltamap.preparation.survey import read_survey
 
 CHANNELS = 120  # realizations, as the channels of one survey
+WINDOW = Window.standard(2)
 
 
 def prepared(folder, entries, **options):
@@ -35,10 +39,12 @@ def test_noise_has_the_reported_covariance(tmp_path, kind, nside, more):
         {"frequency": 30 + i, "map": write_qu(tmp_path / f"{i}.fits", draw()), **keys, **more}
         for i in range(count)
     ]
-    dataset = prepared(tmp_path, entries)
+    survey = read_survey(write_survey(tmp_path, entries, common_noise=0), WINDOW.lmax)
+    dataset = smooth_first(survey, WINDOW, 0, False, False)  # saving them all would take longest
     assert "fast" in Posterior(dataset, foregrounds={}).description
-    modes = Posterior(dataset.select(["30GHz"]), foregrounds={}, path="dense").maps.space.modes
-    stated = noise_covariance(dataset, dataset.channels[0], modes, None)
+    first = prepared(tmp_path, entries[:1])
+    modes = Posterior(first, foregrounds={}, path="dense").maps.space.modes
+    stated = noise_covariance(first, first.channels[0], modes, None)
     whitened = assert_white(dataset.maps.reshape(count, -1), stated, 3)
     assert (whitened.T @ whitened / count - np.eye(96)).std() < 1.07 / np.sqrt(count)
 
