@@ -48,7 +48,13 @@ def scratch(tmp_path, monkeypatch):
 
 @pytest.fixture
 def camb_runs(monkeypatch):
-    theories.reuse_camb_runs(monkeypatch)
+    monkeypatch.setattr("cobaya_deltamap.plugin.fixed_camb.run_camb", theories.reused_camb_run)
+
+
+@pytest.fixture
+def no_map_figure(monkeypatch):
+    """Spares `clean` its figure, which takes most of its time."""
+    monkeypatch.setattr("cobaya_deltamap.plots.maps.plot_separation", lambda *_: None)
 
 
 @pytest.fixture

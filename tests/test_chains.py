@@ -24,7 +24,7 @@ NORMAL = {
 }
 
 
-pytestmark = pytest.mark.usefixtures("scratch")
+pytestmark = pytest.mark.usefixtures("scratch", "no_map_figure")
 
 
 def delta_map(dataset, params=None, sampler=None):

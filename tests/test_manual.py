@@ -56,7 +56,7 @@ def test_the_commands_of_the_guide(command, monkeypatch):
     assert all(Path("chains/data", name).is_file() for name in made)
 
 
-def test_the_notebook(monkeypatch):
+def test_the_notebook(monkeypatch, camb_runs):
     matplotlib.use("Agg")
     monkeypatch.setattr("matplotlib.pyplot.show", lambda: None)
     monkeypatch.setattr(cobaya, "run", partial(cobaya.run, override=SHORT, debug=False))

@@ -7,8 +7,7 @@ from cobaya.likelihood import Likelihood
 from cobaya.theories.cosmo import BoltzmannBase
 from cobaya.theory import Theory
 
-from cobaya_deltamap.physics.cmb import reference_spectra, run_camb
-from cobaya_deltamap.plugin import fixed_camb
+from cobaya_deltamap.physics.cmb import LENSING_LMAX, reference_spectra, run_camb
 
 
 def table(r):
@@ -104,25 +103,24 @@ class PowerLaws(Theory):
         return {"kmin": 1e-6, "kmax": 100, "Pk": np.full(50, 2.1e-9 * self.provider.get_param("r"))}
 
 
-class OneRun:
-    """Stands in for FastCAMB's table, which has its own tests."""
-
-    error, spectra = 0.0, staticmethod(cache(lambda lmax: run_camb({}, lmax)))
-
-    def __init__(self, settings, free, lmax):
-        self.free, self.lmax = free, lmax
-
-    def __call__(self, **values):
-        return self.spectra(self.lmax)
-
-
 @cache
 def _camb_run(settings, lmax):
     return run_camb(dict(settings), lmax)
 
 
-def reuse_camb_runs(monkeypatch):
-    """FixedCAMB then computes each cosmology once in a process."""
-    monkeypatch.setattr(
-        fixed_camb, "run_camb", lambda settings, lmax: _camb_run(tuple(settings.items()), lmax)
-    )
+def reused_camb_run(settings, lmax):
+    """`run_camb` once in a process for each cosmology. It never stops below LENSING_LMAX."""
+    found = _camb_run(tuple(settings.items()), max(lmax, LENSING_LMAX))
+    return {kind: table[: lmax + 1] if table.ndim else table for kind, table in found.items()}
+
+
+class OneRun:
+    """Stands in for FastCAMB's table, which has its own tests."""
+
+    error = 0.0
+
+    def __init__(self, settings, free, lmax):
+        self.free, self.lmax = free, lmax
+
+    def __call__(self, **values):
+        return reused_camb_run({}, self.lmax)
