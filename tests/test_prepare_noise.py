@@ -5,21 +5,20 @@ import pytest
 from noises import covariance, hits, knee, spectrum, variance, white
 from support import assert_white, write_qu, write_survey
 
-from cobaya_deltamap import InputError, Posterior, load_dataset, prepare
+from cobaya_deltamap import InputError, Posterior, load_dataset, prepare, save_dataset
 from cobaya_deltamap.inference.pixel_noise import noise_covariance
-from cobaya_deltamap.physics.windows import Window
-from cobaya_deltamap.preparation.smooth_first import smooth_first
-from cobaya_deltamap.preparation.survey import read_survey
+from cobaya_deltamap.preparation import pipeline
 
 CHANNELS = 120  # realizations, as the channels of one survey
-WINDOW = Window.standard(2)
+
+
+def run_prepare(folder, entries, **options):
+    survey, out = write_survey(folder, entries, common_noise=0), folder / "out"
+    return prepare(survey, nside=2, seed=0, out=out, progress=False, force=True, **options)
 
 
 def prepared(folder, entries, **options):
-    survey = write_survey(folder, entries, common_noise=0)
-    return load_dataset(
-        prepare(survey, nside=2, seed=0, out=folder / "out", progress=False, force=True, **options)
-    )
+    return load_dataset(run_prepare(folder, entries, **options))
 
 
 @pytest.mark.parametrize(
@@ -32,17 +31,18 @@ def prepared(folder, entries, **options):
         (covariance, 4, {}),
     ],
 )
-def test_noise_has_the_reported_covariance(tmp_path, kind, nside, more):
+def test_noise_has_the_reported_covariance(tmp_path, monkeypatch, kind, nside, more):
+    """Saving every channel would take longest, so only the first goes to disk and back."""
+    monkeypatch.setattr(pipeline, "save_dataset", lambda dataset, *_, **__: dataset)
     keys, draw = kind(tmp_path, np.random.default_rng(0), nside)
     count = CHANNELS if nside == 8 else CHANNELS // 4
     entries = [
         {"frequency": 30 + i, "map": write_qu(tmp_path / f"{i}.fits", draw()), **keys, **more}
         for i in range(count)
     ]
-    survey = read_survey(write_survey(tmp_path, entries, common_noise=0), WINDOW.lmax)
-    dataset = smooth_first(survey, WINDOW, 0, False, False)  # saving them all would take longest
+    dataset = run_prepare(tmp_path, entries)
     assert "fast" in Posterior(dataset, foregrounds={}).description
-    first = prepared(tmp_path, entries[:1])
+    first = load_dataset(save_dataset(dataset.select(["30GHz"]), tmp_path / "first"))
     modes = Posterior(first, foregrounds={}, path="dense").maps.space.modes
     stated = noise_covariance(first, first.channels[0], modes, None)
     whitened = assert_white(dataset.maps.reshape(count, -1), stated, 3)
