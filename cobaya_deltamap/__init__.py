@@ -7,7 +7,7 @@ without importing Cobaya.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from .version import __version__
+from .base.version import __version__
 
 if TYPE_CHECKING:
     from .analysis.fitting import fit
@@ -17,11 +17,11 @@ if TYPE_CHECKING:
     from .analysis.robustness import check_expansion
     from .analysis.spectrum import band_spectrum
     from .analysis.variations import check_robustness
-    from .dataset import Dataset
-    from .errors import InputError
+    from .base.errors import InputError
+    from .base.parameters import Parameter
+    from .data.dataset import Dataset
     from .files.datasets import load_dataset, save_dataset
     from .inference.posterior import Posterior
-    from .parameters import Parameter
     from .physics.cmb import Spectra
     from .physics.emission import Spectrum
     from .plugin.fast_camb import FastCAMB
@@ -36,12 +36,12 @@ if TYPE_CHECKING:
     from .simulation.survey import SurveySimulation
 
 _MODULES = {
-    "Dataset": "dataset",
+    "Dataset": "data.dataset",
     "DeltaMap": "plugin.likelihood",
     "FastCAMB": "plugin.fast_camb",
     "FixedCAMB": "plugin.fixed_camb",
-    "InputError": "errors",
-    "Parameter": "parameters",
+    "InputError": "base.errors",
+    "Parameter": "base.parameters",
     "Posterior": "inference.posterior",
     "Simulation": "simulation.simulator",
     "Sky": "simulation.sky",

@@ -18,8 +18,8 @@ from astropy.io import fits
 from scipy.linalg import cholesky, inv
 
 from cobaya_deltamap import Sky
-from cobaya_deltamap.arrays import Array
-from cobaya_deltamap.dataset import Channel, Noise
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.data.dataset import Channel, Noise
 from cobaya_deltamap.physics.bands import Band
 from cobaya_deltamap.physics.cmb import optical_depth
 from cobaya_deltamap.physics.harmonics import multipoles, per_mode, synthesis_matrix, synthesize

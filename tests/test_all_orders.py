@@ -11,7 +11,7 @@ from support import POINT, SCATTERS, terms
 
 from cobaya_deltamap import InputError, Parameter, Posterior, Sky, Spectrum, SurveySimulation, fit
 from cobaya_deltamap.analysis.separation import separate
-from cobaya_deltamap.inference.linalg import symmetric
+from cobaya_deltamap.base.linalg import symmetric
 from cobaya_deltamap.physics.cmb import reference_spectra
 from cobaya_deltamap.physics.emission import ModifiedBlackbody
 from cobaya_deltamap.simulation.presets import survey_preset

@@ -11,7 +11,7 @@ from scipy import constants
 from support import POINT, SCATTERS, editing, terms, with_noise, write_qu
 
 from cobaya_deltamap import InputError, load_dataset, save_dataset
-from cobaya_deltamap.dataset import Noise
+from cobaya_deltamap.data.dataset import Noise
 from cobaya_deltamap.files.units import parse_unit
 from cobaya_deltamap.physics.bands import Band
 from validation.literal import g

@@ -9,7 +9,7 @@ from support import ARCMIN, assert_white, draw_alm, draw_cmb, observe, write_qu,
 from surveys import BEAMS, latitude, noisy_sky, prepared, write_mask
 
 from cobaya_deltamap import InputError, Posterior, prepare
-from cobaya_deltamap.inference.linalg import symmetric
+from cobaya_deltamap.base.linalg import symmetric
 from cobaya_deltamap.physics.cmb import reference_spectra
 from cobaya_deltamap.physics.harmonics import per_mode
 from cobaya_deltamap.physics.windows import pixel_window

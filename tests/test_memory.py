@@ -5,7 +5,7 @@ import resource
 import psutil
 import pytest
 
-from cobaya_deltamap import resources
+from cobaya_deltamap.base import resources
 from cobaya_deltamap.cli import check
 from cobaya_deltamap.cli.main import main
 

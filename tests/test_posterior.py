@@ -12,8 +12,8 @@ from scipy.linalg import block_diag
 from support import OTHER, POINT, UNIFORM, draw_cmb, observe, terms, with_noise
 
 from cobaya_deltamap import InputError, Posterior, Simulation, Spectra
-from cobaya_deltamap.dataset import Noise
-from cobaya_deltamap.inference.linalg import symmetric
+from cobaya_deltamap.base.linalg import symmetric
+from cobaya_deltamap.data.dataset import Noise
 from cobaya_deltamap.physics.cmb import reference_spectra
 from cobaya_deltamap.simulation.presets import channel_list
 from validation.literal import Literal, columns, g

@@ -5,8 +5,8 @@ import pytest
 from astropy.io import fits
 
 from cobaya_deltamap import Posterior, Spectra, load_dataset
-from cobaya_deltamap.dataset import Noise
-from cobaya_deltamap.inference.linalg import symmetric, weighted_gram
+from cobaya_deltamap.base.linalg import symmetric, weighted_gram
+from cobaya_deltamap.data.dataset import Noise
 from cobaya_deltamap.physics.cmb import reference_spectra
 from cobaya_deltamap.physics.harmonics import per_mode, synthesis_matrix
 from cobaya_deltamap.physics.windows import Window, pixel_window

@@ -8,7 +8,7 @@ from scipy.linalg import block_diag
 from support import POINT, terms, with_noise
 
 from cobaya_deltamap import InputError, Posterior, Simulation, fit
-from cobaya_deltamap.dataset import Noise
+from cobaya_deltamap.data.dataset import Noise
 from validation.literal import Literal, columns
 
 ERRORS = {"gain_140GHz": 1.005, "angle_140GHz": 0.1, "shift_230GHz": 0.1}

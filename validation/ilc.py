@@ -12,7 +12,7 @@ from typing import Any
 import healpy as hp
 import numpy as np
 
-from cobaya_deltamap.arrays import Array
+from cobaya_deltamap.base.arrays import Array
 
 FWHM_ARCMIN = 70.5
 """The beam of the cleaned maps: that of the widest channel."""

@@ -16,7 +16,7 @@ from cobaya_deltamap.analysis.coordinates import Coordinates
 from cobaya_deltamap.analysis.fisher import sigma_r
 from cobaya_deltamap.analysis.fitting import deviance, log_offsets
 from cobaya_deltamap.analysis.minimizer import hessian_at
-from cobaya_deltamap.arrays import Array
+from cobaya_deltamap.base.arrays import Array
 
 _DEGREES = 8
 _NODES = 8

@@ -16,7 +16,7 @@ import yaml
 from threadpoolctl import threadpool_limits
 
 from cobaya_deltamap import Posterior, Sky, SurveySimulation, fit
-from cobaya_deltamap.arrays import Array
+from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.simulation.ensemble import stored_rows
 
 from . import ilc

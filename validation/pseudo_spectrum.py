@@ -5,7 +5,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.optimize import minimize_scalar
 
-from cobaya_deltamap.arrays import Array
+from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.physics.cmb import reference_spectra
 from cobaya_deltamap.physics.windows import gaussian_beam
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from cobaya_deltamap.arrays import Array
+from cobaya_deltamap.base.arrays import Array
 
 from .study import Results
 

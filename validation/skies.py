@@ -6,7 +6,7 @@ from typing import Any
 import healpy as hp
 
 from cobaya_deltamap import Sky, SurveySimulation
-from cobaya_deltamap.arrays import Array
+from cobaya_deltamap.base.arrays import Array
 
 from .study import SHARED, TEMPLATES
 

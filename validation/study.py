@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from cobaya_deltamap import Posterior, Simulation, Sky, SurveySimulation, run_ensemble
-from cobaya_deltamap.arrays import Array
+from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.simulation.ensemble import best_fit
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -9,7 +9,7 @@ from cobaya_deltamap import Posterior, Sky, SurveySimulation, band_spectrum, fit
 from cobaya_deltamap.analysis.coordinates import Coordinates
 from cobaya_deltamap.analysis.fitting import deviance, log_offsets
 from cobaya_deltamap.analysis.minimizer import hessian_at
-from cobaya_deltamap.masked_dataset import MaskedDataset
+from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.physics.cmb import reference_spectra
 
 from .analyses import Row

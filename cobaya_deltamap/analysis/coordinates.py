@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from ..arrays import Array
-from ..parameters import Parameter
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.parameters import Parameter
 
 _LOG_STEP = 0.2
 

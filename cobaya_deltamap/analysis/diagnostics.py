@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from ..arrays import Array
-from ..inference.posterior import Posterior
-from ..physics.lensing import LENSING
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.inference.posterior import Posterior
+from cobaya_deltamap.physics.lensing import LENSING
+
 from .fisher import sigma_s
 from .fitting import Fit, fit
 from .slips import find_slip, is_plausible, odd_depths, too_faint

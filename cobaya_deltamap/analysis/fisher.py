@@ -4,9 +4,9 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 
-from ..arrays import Array
-from ..inference.posterior import Posterior
-from ..physics.lensing import LENSING
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.inference.posterior import Posterior
+from cobaya_deltamap.physics.lensing import LENSING
 
 
 def sigma_r(

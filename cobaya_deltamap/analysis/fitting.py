@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, choose
-from ..inference.posterior import Posterior
-from ..parameters import AMPLITUDES, OPTICAL_DEPTH, Parameter
-from ..physics.lensing import LENSING
-from ..resources import blas_threads
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError, choose
+from cobaya_deltamap.base.parameters import AMPLITUDES, OPTICAL_DEPTH, Parameter
+from cobaya_deltamap.base.resources import blas_threads
+from cobaya_deltamap.inference.posterior import Posterior
+from cobaya_deltamap.physics.lensing import LENSING
+
 from .coordinates import Coordinates
 from .minimizer import minimize
 

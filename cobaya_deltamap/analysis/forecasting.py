@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..inference.cleaning import cancelling_combinations
-from ..inference.posterior import Posterior
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.inference.cleaning import cancelling_combinations
+from cobaya_deltamap.inference.posterior import Posterior
+
 from .fisher import sigma_r, sigma_tau
 
 _PAPER_CMB_FREQUENCY = 140.0

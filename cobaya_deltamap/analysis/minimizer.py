@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
+from cobaya_deltamap.base.arrays import Array
 
 Objective = Callable[[Array], float]
 

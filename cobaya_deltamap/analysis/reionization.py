@@ -7,15 +7,21 @@ from typing import Any
 import joblib
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
-from ..inference.part import Evaluation
-from ..inference.posterior import Posterior
-from ..inference.recent import Recent
-from ..parameters import OPTICAL_DEPTH
-from ..physics.cmb import Spectra, damped_amplitude, optical_depth, polarization, reference_spectra
-from ..physics.emulator import Emulator
-from ..physics.lensing import lensed
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.parameters import OPTICAL_DEPTH
+from cobaya_deltamap.base.recent import Recent
+from cobaya_deltamap.inference.part import Evaluation
+from cobaya_deltamap.inference.posterior import Posterior
+from cobaya_deltamap.physics.cmb import (
+    Spectra,
+    damped_amplitude,
+    optical_depth,
+    polarization,
+    reference_spectra,
+)
+from cobaya_deltamap.physics.emulator import Emulator
+from cobaya_deltamap.physics.lensing import lensed
 
 _STEP = 1e-4  # of the derivative with respect to τ
 _EMULATORS: Recent[Emulator] = Recent()

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..dataset import Dataset
-from ..inference.posterior import Posterior
+from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.inference.posterior import Posterior
+
 from .fisher import sigma_r
 from .fitting import Fit, fit
 

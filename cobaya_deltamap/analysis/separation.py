@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..inference import linalg
-from ..inference.posterior import Posterior
+from cobaya_deltamap.base import linalg
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.inference.posterior import Posterior
 
 
 @dataclass(frozen=True, eq=False)

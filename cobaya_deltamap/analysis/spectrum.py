@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..arrays import Array
-from ..inference.posterior import Posterior
-from ..physics.cmb import Spectra
-from ..resources import blas_threads
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.resources import blas_threads
+from cobaya_deltamap.inference.posterior import Posterior
+from cobaya_deltamap.physics.cmb import Spectra
 
 FIELDS = ("EE", "BB")
 

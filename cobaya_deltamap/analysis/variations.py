@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..dataset import Dataset
-from ..errors import InputError
-from ..inference.posterior import Posterior
-from ..masked_dataset import MaskedDataset
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.data.masked_dataset import MaskedDataset
+from cobaya_deltamap.inference.posterior import Posterior
+
 from .fisher import sigma_r
 from .fitting import Fit, fit
 from .wider_mask import BRIGHT_SHARE, without_bright_sky

@@ -6,11 +6,11 @@ import healpy as hp
 import numpy as np
 from scipy.linalg import eigh
 
-from ..arrays import Array
-from ..errors import InputError
-from ..masked_dataset import MaskedDataset
-from ..physics.harmonics import as_complex, as_pairs
-from ..physics.masks import foreground_rank
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.data.masked_dataset import MaskedDataset
+from cobaya_deltamap.physics.harmonics import as_complex, as_pairs
+from cobaya_deltamap.physics.masks import foreground_rank
 
 BRIGHT_SHARE = 0.25  # one region of the wavelet part
 _LARGEST_OVERLAP = 0.05  # of a mode's squared weight with the bright sky

@@ -6,9 +6,10 @@ sign of U, and the wrong pixel ordering.
 
 import argparse
 
-from ..analysis.diagnostics import diagnose
-from ..files.datasets import load_dataset
-from ..preparation.hindsight import added_noise, misordered_inputs
+from cobaya_deltamap.analysis.diagnostics import diagnose
+from cobaya_deltamap.files.datasets import load_dataset
+from cobaya_deltamap.preparation.hindsight import added_noise, misordered_inputs
+
 from . import common, output
 
 

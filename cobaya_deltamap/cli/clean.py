@@ -10,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.fitting import fit
-from ..analysis.separation import Separation, separate
-from ..errors import InputError
-from ..files.healpix import write_qu
-from ..files.output import refuse_overwrite, staged
-from ..inference.options import Options
-from ..physics.cmb import PAPER_COSMOLOGY
+from cobaya_deltamap.analysis.fitting import fit
+from cobaya_deltamap.analysis.separation import Separation, separate
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.files.healpix import write_qu
+from cobaya_deltamap.files.output import refuse_overwrite, staged
+from cobaya_deltamap.inference.options import Options
+from cobaya_deltamap.physics.cmb import PAPER_COSMOLOGY
+
 from . import common, output
 
 
@@ -29,7 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..plots.maps import plot_separation
+    from cobaya_deltamap.plots.maps import plot_separation
 
     out, given, dataset = (
         Path(arguments.out),
@@ -60,7 +61,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _from_chain(root: str, dataset: str) -> tuple[dict[str, Any], dict[str, float]]:
     """The model and best point of the only Delta-map likelihood, or of that of `dataset`."""
-    from ..plugin.chains import Run, names_path, was_run_on
+    from cobaya_deltamap.plugin.chains import Run, names_path, was_run_on
 
     chain = Run.open(root)
     if chain.kind == "evaluate":

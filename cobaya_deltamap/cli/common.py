@@ -7,14 +7,14 @@ from typing import Any
 
 import yaml
 
-from ..analysis.reionization import free_tau
-from ..dataset import Dataset
-from ..errors import InputError
-from ..files.datasets import load_dataset
-from ..inference.options import CHOICES, Options
-from ..inference.posterior import Posterior
-from ..inference.sky_model import optional_parameters
-from ..physics.cmb import (
+from cobaya_deltamap.analysis.reionization import free_tau
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.files.datasets import load_dataset
+from cobaya_deltamap.inference.options import CHOICES, Options
+from cobaya_deltamap.inference.posterior import Posterior
+from cobaya_deltamap.inference.sky_model import optional_parameters
+from cobaya_deltamap.physics.cmb import (
     PAPER_COSMOLOGY,
     REFERENCE_LMAX,
     amplitude_advice,
@@ -24,6 +24,7 @@ from ..physics.cmb import (
     polarization,
     run_camb,
 )
+
 from .output import warn
 
 

@@ -5,8 +5,9 @@ Exits with status 3 if the fit does not converge.
 
 import argparse
 
-from ..analysis.fisher import sigma_r, sigma_tau
-from ..analysis.fitting import ESTIMATORS, fit, held
+from cobaya_deltamap.analysis.fisher import sigma_r, sigma_tau
+from cobaya_deltamap.analysis.fitting import ESTIMATORS, fit, held
+
 from . import common, output
 
 

@@ -7,8 +7,9 @@ marginalized over s or tau, with the foreground parameters fixed.
 import argparse
 from dataclasses import asdict
 
-from ..analysis.forecasting import forecast
-from ..errors import InputError
+from cobaya_deltamap.analysis.forecasting import forecast
+from cobaya_deltamap.base.errors import InputError
+
 from . import common, instrument, output
 
 

@@ -4,15 +4,16 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
-from ..files.conventions import Hints
-from ..files.dataset_reader import CHANNEL_KEYS, DATASET_KEYS, open_mask
-from ..files.healpix import MapFile
-from ..files.section import Section
-from ..preparation.survey import SURVEY_CHANNEL_KEYS, SURVEY_KEYS
-from ..simulation.presets import PRESETS, SURVEY_PRESETS, channel_list
-from ..simulation.simulator import Simulation
-from ..simulation.survey import SurveySimulation
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.files.conventions import Hints
+from cobaya_deltamap.files.dataset_reader import CHANNEL_KEYS, DATASET_KEYS, open_mask
+from cobaya_deltamap.files.healpix import MapFile
+from cobaya_deltamap.files.section import Section
+from cobaya_deltamap.preparation.survey import SURVEY_CHANNEL_KEYS, SURVEY_KEYS
+from cobaya_deltamap.simulation.presets import PRESETS, SURVEY_PRESETS, channel_list
+from cobaya_deltamap.simulation.simulator import Simulation
+from cobaya_deltamap.simulation.survey import SurveySimulation
+
 from . import common
 
 _SHARED = ("fwhm_arcmin", "pixel_window", "cosine_window")

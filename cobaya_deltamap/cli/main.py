@@ -8,8 +8,9 @@ from collections.abc import Sequence
 
 from numpy.linalg import LinAlgError
 
-from ..errors import InputError
-from ..version import __version__
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.version import __version__
+
 from . import (
     check,
     clean,

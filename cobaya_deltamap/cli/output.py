@@ -5,7 +5,7 @@ import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ..columns import aligned
+from cobaya_deltamap.base.columns import aligned
 
 UNTRUSTWORTHY = 3
 """The exit status of a fit that did not converge, or of a test that failed."""

@@ -8,8 +8,9 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, choose
-from ..files.output import staged
+from cobaya_deltamap.base.errors import InputError, choose
+from cobaya_deltamap.files.output import staged
+
 from . import common, output
 
 _FORMATS = ("png", "pdf", "svg")
@@ -35,9 +36,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from ..plots.text import literal
-    from ..plots.triangle import plot_triangle
-    from ..plugin.chains import Run
+    from cobaya_deltamap.plots.text import literal
+    from cobaya_deltamap.plots.triangle import plot_triangle
+    from cobaya_deltamap.plugin.chains import Run
 
     runs = [Run.open(root) for root in arguments.roots]
     labels = arguments.labels or [literal(Path(chain.root).name) for chain in runs]

@@ -7,8 +7,9 @@ and hardly masks the Galaxy. Also writes a Cobaya file that runs the dataset.
 
 import argparse
 
-from ..files.run_file import RUN_FILE
-from ..preparation.pipeline import prepare
+from cobaya_deltamap.files.run_file import RUN_FILE
+from cobaya_deltamap.preparation.pipeline import prepare
+
 from . import common
 
 

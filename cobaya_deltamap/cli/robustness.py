@@ -8,10 +8,11 @@ second, under the modulated prior. Exits with status 3 if r is not to be trusted
 import argparse
 from typing import Any
 
-from ..analysis.robustness import check_expansion
-from ..analysis.variations import check_robustness
-from ..dataset import Dataset
-from ..errors import InputError
+from cobaya_deltamap.analysis.robustness import check_expansion
+from cobaya_deltamap.analysis.variations import check_robustness
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.data.dataset import Dataset
+
 from . import common, output
 
 

@@ -11,14 +11,15 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
-from ..files.dataset_reader import DATASET_FILE
-from ..files.datasets import save_dataset
-from ..files.output import refuse_overwrite
-from ..resources import is_first_rank
-from ..simulation.ensemble import run_ensemble
-from ..simulation.sky import DUST_MODELS, SYNCHROTRON_MODELS, Sky
-from ..simulation.survey import SURVEY_FILE, SurveySimulation
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.resources import is_first_rank
+from cobaya_deltamap.files.dataset_reader import DATASET_FILE
+from cobaya_deltamap.files.datasets import save_dataset
+from cobaya_deltamap.files.output import refuse_overwrite
+from cobaya_deltamap.simulation.ensemble import run_ensemble
+from cobaya_deltamap.simulation.sky import DUST_MODELS, SYNCHROTRON_MODELS, Sky
+from cobaya_deltamap.simulation.survey import SURVEY_FILE, SurveySimulation
+
 from . import common, instrument, output
 
 

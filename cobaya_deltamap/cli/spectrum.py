@@ -9,9 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..analysis.fitting import fit
-from ..analysis.spectrum import FIELDS, BandSpectrum, band_spectrum
-from ..files.output import refuse_overwrite, staged
+from cobaya_deltamap.analysis.fitting import fit
+from cobaya_deltamap.analysis.spectrum import FIELDS, BandSpectrum, band_spectrum
+from cobaya_deltamap.files.output import refuse_overwrite, staged
+
 from . import common, output
 
 _TABLE = "spectrum.txt"
@@ -30,7 +31,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from ..plots.spectrum import plot_spectrum
+    from cobaya_deltamap.plots.spectrum import plot_spectrum
 
     out, fixed = Path(arguments.out), dict(arguments.params)
     refuse_overwrite(out, [_TABLE], arguments.force)

@@ -7,9 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import constants
 
-from ..arrays import Array
-from ..errors import InputError, choose
-from ..physics.bands import Band
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError, choose
+from cobaya_deltamap.physics.bands import Band
+
 from .conventions import Hints
 from .section import Section
 from .tables import AXIS, INDEX, OTHER, Table, Vocabulary, read_table

@@ -6,7 +6,8 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from ..errors import InputError, unknown
+from cobaya_deltamap.base.errors import InputError, unknown
+
 from .section import Section
 from .units import Unit, parse_power
 

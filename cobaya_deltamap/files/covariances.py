@@ -12,10 +12,11 @@ import healpy as hp
 import numpy as np
 from scipy.linalg import lapack
 
-from ..arrays import Array
-from ..errors import InputError, choose
-from ..physics.bands import Band
-from ..resources import require_memory
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError, choose
+from cobaya_deltamap.base.resources import require_memory
+from cobaya_deltamap.physics.bands import Band
+
 from .conventions import Hints, read_conventions
 from .fits_files import choose_hdu, is_fits, open_fits
 from .healpix import MapFile

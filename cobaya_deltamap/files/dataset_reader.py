@@ -7,10 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..dataset import Channel, Noise, SmoothedDataset, Template, check_channels, check_window
-from ..errors import InputError
-from ..physics.windows import Window
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.data.dataset import (
+    Channel,
+    Noise,
+    SmoothedDataset,
+    Template,
+    check_channels,
+    check_window,
+)
+from cobaya_deltamap.physics.windows import Window
+
 from .bandpasses import BAND_KEYS, number_repeats, read_band, read_name
 from .conventions import CONVENTION_KEYS, FRAME_NAMES, Hints, settle_frames
 from .healpix import MapFile, missing_pixels

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..dataset import Channel, Dataset, Noise, SmoothedDataset
+from cobaya_deltamap.data.dataset import Channel, Dataset, Noise, SmoothedDataset
+
 from .healpix import write_map, write_qu
 
 

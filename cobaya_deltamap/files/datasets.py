@@ -6,8 +6,9 @@ from pathlib import Path
 
 import yaml
 
-from ..dataset import Dataset, SmoothedDataset
-from ..masked_dataset import MaskedDataset
+from cobaya_deltamap.data.dataset import Dataset, SmoothedDataset
+from cobaya_deltamap.data.masked_dataset import MaskedDataset
+
 from .dataset_reader import DATASET_FILE, open_dataset, read_smoothed
 from .dataset_writer import write_smoothed, write_templates
 from .masked_format import read_masked, write_masked

@@ -12,7 +12,8 @@ from typing import Any
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
-from ..errors import InputError, unknown
+from cobaya_deltamap.base.errors import InputError, unknown
+
 from .text import require_file
 
 _LONGEST_KEYWORD = 50  # with HIERARCH; the rest of the card is for the value

@@ -11,10 +11,11 @@ from typing import Any
 import healpy as hp
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
-from ..physics.bands import Band
-from ..resources import require_memory
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.resources import require_memory
+from cobaya_deltamap.physics.bands import Band
+
 from .conventions import Hints, plain_name, read_conventions
 from .fits_files import choose_column, choose_hdu, open_fits, portable_cards, table_hdus
 from .mask_doubts import mask_doubt

@@ -3,7 +3,8 @@
 import healpy as hp
 import numpy as np
 
-from ..arrays import Array
+from cobaya_deltamap.base.arrays import Array
+
 from .ordering import seems_misordered
 
 _PLANE, _POLES = 10.0, 40.0  # degrees of Galactic latitude

@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..cells import Cells
-from ..coverage import SkyCoverage
-from ..dataset import Channel, Noise
-from ..errors import InputError
-from ..masked_dataset import Functionals, MaskedDataset, kept_pixels
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.data.cells import Cells
+from cobaya_deltamap.data.coverage import SkyCoverage
+from cobaya_deltamap.data.dataset import Channel, Noise
+from cobaya_deltamap.data.masked_dataset import Functionals, MaskedDataset, kept_pixels
+
 from .bandpasses import BAND_KEYS, read_band, read_name
 from .conventions import Hints
 from .dataset_reader import open_templates, read_provenance, read_templates

@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
 
 
 def load_npy(path: Path) -> Array:

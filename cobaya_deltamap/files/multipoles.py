@@ -6,9 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
-from ..physics.windows import continued
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.physics.windows import continued
+
 from .conventions import Hints
 from .tables import AXIS, INDEX, OTHER, Table, Vocabulary, could_be_multipoles, read_table
 from .units import find_power

@@ -3,7 +3,7 @@
 import healpy as hp
 import numpy as np
 
-from ..arrays import Array
+from cobaya_deltamap.base.arrays import Array
 
 _SAMPLE = 100_000
 _SIGMAS = 6.0

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ..errors import InputError
+from cobaya_deltamap.base.errors import InputError
 
 
 def refuse_overwrite(folder: Path, names: Iterable[str], force: bool) -> None:

@@ -6,10 +6,11 @@ from typing import Any
 
 import yaml
 
-from ..dataset import Dataset, SmoothedDataset
-from ..parameters import OPTICAL_DEPTH
-from ..physics.cmb import PAPER_COSMOLOGY, damped_amplitude
-from ..physics.foregrounds import DEFAULT_FOREGROUNDS
+from cobaya_deltamap.base.parameters import OPTICAL_DEPTH
+from cobaya_deltamap.data.dataset import Dataset, SmoothedDataset
+from cobaya_deltamap.physics.cmb import PAPER_COSMOLOGY, damped_amplitude
+from cobaya_deltamap.physics.foregrounds import DEFAULT_FOREGROUNDS
+
 from .checksum import checksums
 from .dataset_reader import DATASET_FILE
 

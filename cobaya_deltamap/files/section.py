@@ -5,7 +5,8 @@ from collections.abc import Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError, choose
+from cobaya_deltamap.base.errors import InputError, choose
+
 from .text import native_path, read_yaml, require_file
 
 FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+
 from .conventions import Hints
 from .fits_files import choose_column, choose_hdu, is_fits, open_fits, table_hdus
 from .text import read_text

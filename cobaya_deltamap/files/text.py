@@ -8,7 +8,7 @@ from typing import Any
 
 import yaml
 
-from ..errors import InputError
+from cobaya_deltamap.base.errors import InputError
 
 MAX_TEXT_BYTES = 20_000_000
 _BYTE_ORDER_MARKS = (

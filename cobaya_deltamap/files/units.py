@@ -8,8 +8,8 @@ import re
 import unicodedata
 from dataclasses import dataclass
 
-from ..errors import InputError
-from ..physics.bands import Band
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.physics.bands import Band
 
 _PREFIXES = {"": 1e6, "m": 1e3, "milli": 1e3, "u": 1.0, "mu": 1.0, "micro": 1.0, "n": 1e-3}
 _TEMPERATURE = re.compile(

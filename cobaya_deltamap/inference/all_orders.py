@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..parameters import Parameter
-from ..physics.bands import Response
-from ..physics.foregrounds import Component, Term
-from . import linalg
+from cobaya_deltamap.base import linalg
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.parameters import Parameter
+from cobaya_deltamap.physics.bands import Response
+from cobaya_deltamap.physics.foregrounds import Component, Term
+
 from .curvature import Curvature
 from .expansions import PriorColumn
 

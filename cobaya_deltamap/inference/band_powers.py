@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from . import linalg
+from cobaya_deltamap.base import linalg
+from cobaya_deltamap.base.arrays import Array
+
 from .space import Space
 
 _WIDTHS = (1, 3)  # of the bands of EE and of BB

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from ..cells import Cells
-from . import linalg
+from cobaya_deltamap.base import linalg
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.data.cells import Cells
+
 from .cell_fit import Amplitudes, CellProblem
 from .cell_means import MeanOffsets
 from .sky_model import SkyModel

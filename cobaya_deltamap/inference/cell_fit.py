@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from . import linalg
+from cobaya_deltamap.base import linalg
+from cobaya_deltamap.base.arrays import Array
 
 _TOLERANCE = 1e-9  # on the predicted decrease of −2 ln L
 _MAX_STEPS = 60

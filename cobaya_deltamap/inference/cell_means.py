@@ -7,7 +7,8 @@ and that correlation measures the mean. Without it a ground-based survey loses t
 
 import numpy as np
 
-from ..arrays import Array
+from cobaya_deltamap.base.arrays import Array
+
 from .expansions import scatter_parameter
 from .sky_model import SkyModel
 

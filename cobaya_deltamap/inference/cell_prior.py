@@ -4,11 +4,12 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ..arrays import Array
-from ..cells import Cells
-from ..dataset import Dataset
-from ..physics.bands import cmb_brightness
-from ..physics.foregrounds import Component
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.data.cells import Cells
+from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.physics.bands import cmb_brightness
+from cobaya_deltamap.physics.foregrounds import Component
+
 from .cell_fit import Amplitudes
 from .expansions import scatter_parameter
 from .sky_model import SkyModel

@@ -7,8 +7,8 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import eigh
 
-from ..arrays import Array
-from .linalg import orthonormalize
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.linalg import orthonormalize
 
 FLOOR = 1e-10
 """A white part of this relative variance makes a band-limited prior covariance invertible."""

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..arrays import Array
-from ..parameters import Parameter
-from ..physics.foregrounds import Component
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.parameters import Parameter
+from cobaya_deltamap.physics.foregrounds import Component
 
 _FAINT_FREQUENCY = 100.0  # GHz; the pivot lies halfway from here to the template, in ln ν
 

@@ -3,8 +3,9 @@
 import numpy as np
 from scipy.linalg import blas, pinvh
 
-from ..arrays import Array
-from . import linalg
+from cobaya_deltamap.base import linalg
+from cobaya_deltamap.base.arrays import Array
+
 from .cleaning import Cleaned, Mixing, Needs, cancelling_combinations, prior_terms
 
 

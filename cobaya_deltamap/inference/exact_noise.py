@@ -5,13 +5,14 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import eigh
 
-from ..arrays import Array
-from ..dataset import Channel
-from ..errors import InputError
-from ..masked_dataset import MaskedDataset
-from ..physics.windows import ARCMIN
-from ..resources import require_memory
-from . import linalg
+from cobaya_deltamap.base import linalg
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.resources import require_memory
+from cobaya_deltamap.data.dataset import Channel
+from cobaya_deltamap.data.masked_dataset import MaskedDataset
+from cobaya_deltamap.physics.windows import ARCMIN
+
 from .cleaning import Cleaner, Needs
 from .dense import NormalEquationCleaner, NullSpaceCleaner, dense_blocks
 from .fast import FixedWeightCleaner, ModeCleaner

@@ -8,11 +8,12 @@ import healpy as hp
 import numpy as np
 from scipy.linalg import eigh
 
-from ..arrays import Array
-from ..dataset import Channel, Dataset, Template
-from ..errors import InputError
-from ..masked_dataset import MaskedDataset
-from ..physics.harmonics import (
+from cobaya_deltamap.base import linalg
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.data.dataset import Channel, Dataset, Template
+from cobaya_deltamap.data.masked_dataset import MaskedDataset
+from cobaya_deltamap.physics.harmonics import (
     as_pairs,
     lmax_of,
     mode_count,
@@ -21,8 +22,8 @@ from ..physics.harmonics import (
     quarter_turn,
     synthesis_matrix,
 )
-from ..physics.windows import ARCMIN
-from . import linalg
+from cobaya_deltamap.physics.windows import ARCMIN
+
 from .cleaning import VariationPrior
 from .exact_noise import dense_cleaner, fast_cleaner, uniform_variances, whitener
 from .expansions import PriorColumn

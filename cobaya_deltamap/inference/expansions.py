@@ -6,11 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
-from ..arrays import Array
-from ..parameters import Parameter
-from ..physics.bands import Response
-from ..physics.foregrounds import Component, Term
-from .linalg import has_full_rank
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.linalg import has_full_rank
+from cobaya_deltamap.base.parameters import Parameter
+from cobaya_deltamap.physics.bands import Response
+from cobaya_deltamap.physics.foregrounds import Component, Term
 
 
 @dataclass(frozen=True)

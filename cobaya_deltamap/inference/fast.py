@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array
-from . import linalg
+from cobaya_deltamap.base import linalg
+from cobaya_deltamap.base.arrays import Array
+
 from .cleaning import Cleaned, Mixing, VariationPrior, cancelling_combinations, prior_terms
 
 

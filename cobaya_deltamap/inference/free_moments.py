@@ -4,9 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..arrays import Array
-from ..physics.bands import Response
-from ..physics.foregrounds import Component, Term
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.physics.bands import Response
+from cobaya_deltamap.physics.foregrounds import Component, Term
+
 from .curvature import Curvature
 from .expansions import PriorColumn
 

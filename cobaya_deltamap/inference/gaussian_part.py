@@ -6,13 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
-from ..dataset import Dataset
-from ..physics.cmb import Spectra, reference_spectra
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.recent import Recent
+from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
+
 from .band_powers import BandPowers, quadratic_band_powers
 from .map_fit import MapFit
 from .part import Evaluation
-from .recent import Recent
 from .signals import Signals
 from .sky_model import SkyModel
 from .space import Covariance, Space

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ..arrays import Array
-from ..dataset import Dataset, SmoothedDataset
-from ..errors import InputError
-from ..physics.harmonics import analyze, quarter_turn, synthesize
-from ..physics.windows import ARCMIN, Window
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.data.dataset import Dataset, SmoothedDataset
+from cobaya_deltamap.physics.harmonics import analyze, quarter_turn, synthesize
+from cobaya_deltamap.physics.windows import ARCMIN, Window
+
 from .cleaning import Cleaner, Needs, VariationPrior
 from .fast import FixedWeightCleaner, ModeCleaner
 from .pixel_noise import singular_noise

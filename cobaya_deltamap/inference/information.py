@@ -5,8 +5,9 @@ from itertools import combinations
 
 import numpy as np
 
-from ..arrays import Array
-from ..physics.cmb import Spectra
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.physics.cmb import Spectra
+
 from .part import Part
 
 

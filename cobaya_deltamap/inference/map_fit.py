@@ -6,10 +6,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..arrays import Array
-from ..dataset import Dataset
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.recent import Recent
+from cobaya_deltamap.data.dataset import Dataset
+
 from .cleaning import Cleaned, Mixing
-from .recent import Recent
 from .sky_model import SkyModel
 from .space import Space
 

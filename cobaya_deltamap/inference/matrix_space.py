@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import blas
 
-from ..arrays import Array
-from ..physics.harmonics import lmax_of, multipoles
-from . import linalg
+from cobaya_deltamap.base import linalg
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.physics.harmonics import lmax_of, multipoles
 
 _POWER_ITERATIONS = 20  # good to a few per cent, which is all that its users need
 

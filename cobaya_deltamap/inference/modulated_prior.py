@@ -5,12 +5,13 @@ from functools import cache
 
 import numpy as np
 
-from ..arrays import Array
-from ..dataset import Dataset, Template
-from ..errors import InputError
-from ..physics.bands import cmb_brightness
-from ..physics.foregrounds import Component
-from ..physics.harmonics import analyze_scalars, quarter_turn, scalar_multipoles
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.data.dataset import Dataset, Template
+from cobaya_deltamap.physics.bands import cmb_brightness
+from cobaya_deltamap.physics.foregrounds import Component
+from cobaya_deltamap.physics.harmonics import analyze_scalars, quarter_turn, scalar_multipoles
+
 from .cleaning import VariationPrior
 from .expansions import PriorColumn
 

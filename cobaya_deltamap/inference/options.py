@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, Literal
 
-from ..errors import InputError, choose
+from cobaya_deltamap.base.errors import InputError, choose
 
 PARTS = ("exact", "wavelet")
 """Those that a dataset of format 2 can have."""

@@ -4,9 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol
 
-from ..arrays import Array
-from ..dataset import Dataset
-from ..physics.cmb import Spectra
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.physics.cmb import Spectra
+
 from .band_powers import BandPowers
 from .map_fit import MapFit
 

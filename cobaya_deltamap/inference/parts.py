@@ -1,9 +1,10 @@
 """The parts that a dataset and the options call for. Only this module knows their kinds."""
 
-from ..dataset import Dataset, SmoothedDataset
-from ..errors import InputError
-from ..masked_dataset import MaskedDataset
-from ..physics.cmb import REFERENCE_LMAX
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.data.dataset import Dataset, SmoothedDataset
+from cobaya_deltamap.data.masked_dataset import MaskedDataset
+from cobaya_deltamap.physics.cmb import REFERENCE_LMAX
+
 from .exact_space import ExactSpace
 from .gaussian_part import GaussianPart
 from .harmonic_space import HarmonicSpace

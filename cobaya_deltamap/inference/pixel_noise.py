@@ -3,12 +3,13 @@
 import numpy as np
 from scipy.linalg import eigh
 
-from ..arrays import Array
-from ..dataset import Channel, Noise, SmoothedDataset
-from ..errors import InputError
-from ..physics.harmonics import mode_count, per_mode
-from ..resources import require_memory
-from . import linalg
+from cobaya_deltamap.base import linalg
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.resources import require_memory
+from cobaya_deltamap.data.dataset import Channel, Noise, SmoothedDataset
+from cobaya_deltamap.physics.harmonics import mode_count, per_mode
+
 from .cleaning import Cleaner, Needs
 from .dense import NormalEquationCleaner, NullSpaceCleaner, dense_blocks
 from .fast import FixedWeightCleaner, ModeCleaner

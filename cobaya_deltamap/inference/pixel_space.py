@@ -3,12 +3,13 @@
 import numpy as np
 from scipy.linalg import null_space
 
-from ..arrays import Array
-from ..dataset import Channel, Dataset, Noise, SmoothedDataset, Template
-from ..errors import InputError
-from ..physics.harmonics import per_mode, quarter_turn, synthesis_matrix, synthesize
-from ..resources import progress_bar
-from . import linalg
+from cobaya_deltamap.base import linalg
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.resources import progress_bar
+from cobaya_deltamap.data.dataset import Channel, Dataset, Noise, SmoothedDataset, Template
+from cobaya_deltamap.physics.harmonics import per_mode, quarter_turn, synthesis_matrix, synthesize
+
 from .cleaning import Needs, VariationPrior
 from .expansions import PriorColumn
 from .matrix_space import MatrixSpace, mode_traces

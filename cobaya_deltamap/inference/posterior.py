@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..dataset import Dataset
-from ..errors import InputError, unknown
-from ..parameters import SCALAR_AMPLITUDE, TENSOR_RATIO
-from ..physics.cmb import Spectra, reference_spectra
-from ..physics.lensing import LENSING, lensed
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError, unknown
+from cobaya_deltamap.base.parameters import SCALAR_AMPLITUDE, TENSOR_RATIO
+from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
+from cobaya_deltamap.physics.lensing import LENSING, lensed
+
 from .information import information
 from .map_fit import MapFit
 from .options import Options

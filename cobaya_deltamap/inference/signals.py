@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Hashable, Mapping
 
-from ..arrays import Array
-from ..errors import InputError
-from ..parameters import AMPLITUDES
-from ..physics.cmb import Spectra
-from . import linalg
-from .recent import Recent
+from cobaya_deltamap.base import linalg
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.parameters import AMPLITUDES
+from cobaya_deltamap.base.recent import Recent
+from cobaya_deltamap.physics.cmb import Spectra
 
 
 class Signals:

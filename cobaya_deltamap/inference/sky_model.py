@@ -5,19 +5,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
-from ..dataset import Channel, Dataset
-from ..errors import InputError, choose
-from ..parameters import Parameter
-from ..physics.bands import Response
-from ..physics.foregrounds import Component, Term, parse_foregrounds
-from ..physics.lensing import LENSING
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError, choose
+from cobaya_deltamap.base.linalg import has_full_rank
+from cobaya_deltamap.base.parameters import Parameter
+from cobaya_deltamap.data.dataset import Channel, Dataset
+from cobaya_deltamap.physics.bands import Response
+from cobaya_deltamap.physics.foregrounds import Component, Term, parse_foregrounds
+from cobaya_deltamap.physics.lensing import LENSING
+
 from .all_orders import AllOrders, correlation_parameters, turned_parameter
 from .cleaning import Mixing, Needs, VariationPrior
 from .curvature import curvature_parameters
 from .expansions import Expansion, FlatExpansion, ModulatedExpansion, scatter_parameter
 from .free_moments import FreeMoments
-from .linalg import has_full_rank
 from .modulated_prior import brightest_frequency, find_template, is_falling
 from .options import Options
 

@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from ..arrays import Array
-from ..dataset import Channel, Dataset
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.data.dataset import Channel, Dataset
+
 from .cleaning import Cleaner, VariationPrior
 from .sky_model import SkyModel
 

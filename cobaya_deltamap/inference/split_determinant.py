@@ -6,7 +6,7 @@ dominates. Unless this is undone, wrong mean spectra gain by leaving foregrounds
 
 import numpy as np
 
-from ..arrays import Array
+from cobaya_deltamap.base.arrays import Array
 
 _ONSET = 7.0  # modes per dimension; fitted to random products of 2 to 13 channels
 

@@ -6,8 +6,9 @@ each other column, and no prior is ever inverted.
 
 import numpy as np
 
-from ..arrays import Array
-from . import linalg
+from cobaya_deltamap.base import linalg
+from cobaya_deltamap.base.arrays import Array
+
 from .cleaning import Cleaned, Mixing
 
 

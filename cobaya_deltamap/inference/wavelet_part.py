@@ -4,18 +4,19 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ..arrays import Array
-from ..dataset import Dataset
-from ..errors import InputError
-from ..masked_dataset import MaskedDataset
-from ..physics.cmb import Spectra, reference_spectra
-from ..physics.windows import ARCMIN
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.recent import Recent
+from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.data.masked_dataset import MaskedDataset
+from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
+from cobaya_deltamap.physics.windows import ARCMIN
+
 from .band_powers import BandPowers
 from .cell_cleaning import CellCleaner, CleanedCells
 from .cell_fit import CellFit
 from .cell_prior import free_amplitudes
 from .part import Evaluation
-from .recent import Recent
 from .signals import Signals
 from .sky_model import SkyModel
 

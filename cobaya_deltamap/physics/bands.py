@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import constants
 
-from ..arrays import Array
+from cobaya_deltamap.base.arrays import Array
 
 T_CMB = 2.725  # K, as in the paper
 KELVIN_PER_GHZ = constants.h * 1e9 / constants.k

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from cobaya_deltamap.base.errors import InputError
 
 _TOLERANCE = 0.01
 _SAFE_LMAX = 1500

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from ..arrays import Array
-from ..errors import InputError
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+
 from .camb_accuracy import may_lose_accuracy, require_accuracy
 
 PAPER_COSMOLOGY = {

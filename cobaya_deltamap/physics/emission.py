@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..parameters import Parameter
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.parameters import Parameter
+
 from .bands import KELVIN_PER_GHZ
 
 SYNCHROTRON_INDEX = Parameter("beta", -4.0, -2.0, -3.0, 0.03, r"\beta", scatter=0.07)

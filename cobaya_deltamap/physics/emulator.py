@@ -19,8 +19,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+
 from .cmb import camb_errors, camb_params, full_cosmology, run_camb, spectra_of
 from .interpolation import Axis, Cell, interpolate
 

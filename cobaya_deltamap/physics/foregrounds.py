@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, choose, unknown
-from ..parameters import Parameter
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError, choose, unknown
+from cobaya_deltamap.base.parameters import Parameter
+
 from .emission import SPECTRA, Spectrum, differentiate
 
 DEFAULT_FOREGROUNDS = {"synchrotron": "power_law", "dust": "modified_blackbody"}

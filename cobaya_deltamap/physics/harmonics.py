@@ -13,8 +13,8 @@ import healpy as hp
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ..arrays import Array
-from ..resources import transform_threads
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.resources import transform_threads
 
 
 def mode_count(lmax: int) -> int:

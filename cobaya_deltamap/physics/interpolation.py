@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.special import boxcox, inv_boxcox
 
-from ..arrays import Array
+from cobaya_deltamap.base.arrays import Array
 
 
 @dataclass(frozen=True)

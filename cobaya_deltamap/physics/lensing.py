@@ -2,7 +2,8 @@
 
 from collections.abc import Mapping
 
-from ..parameters import Parameter
+from cobaya_deltamap.base.parameters import Parameter
+
 from .cmb import Spectra
 
 LENSING = Parameter("A_lens", 0.0, 3.0, 1.0, 0.03, r"A_\mathrm{lens}")

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import healpy as hp
 import numpy as np
 
-from ..arrays import Array
+from cobaya_deltamap.base.arrays import Array
+
 from .harmonics import smooth_scalar
 
 _FINE_NSIDE = 256

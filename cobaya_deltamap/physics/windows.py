@@ -7,7 +7,7 @@ import healpy as hp
 import numpy as np
 from scipy.special import eval_jacobi
 
-from ..arrays import Array
+from cobaya_deltamap.base.arrays import Array
 
 ARCMIN = np.pi / 10800
 _SHAPE_NSIDE = 32  # finer pixels have the same distribution of shapes, only smaller

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from ..analysis.separation import Separation
+from cobaya_deltamap.analysis.separation import Separation
 
 _PAIRS_PER_ROW = 3
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..analysis.spectrum import FIELDS, BandSpectrum
+from cobaya_deltamap.analysis.spectrum import FIELDS, BandSpectrum
 
 _SHOWN_R = (0.001, 0.01)
 

@@ -16,10 +16,10 @@ from cobaya.sampler import get_sampler_name_and_class
 from cobaya.yaml import yaml_load_file
 from getdist import loadMCSamples
 
-from ..errors import InputError
-from ..files.checksum import checksums
-from ..files.dataset_reader import open_dataset, read_provenance
-from ..simulation.simulator import built_in_simulation
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.files.checksum import checksums
+from cobaya_deltamap.files.dataset_reader import open_dataset, read_provenance
+from cobaya_deltamap.simulation.simulator import built_in_simulation
 
 USUAL_BURN_IN = 0.3
 _KINDS = {"mcmc": "mcmc", "polychord": "nested", "evaluate": "evaluate", "minimize": "minimize"}

@@ -2,12 +2,13 @@
 
 from typing import Any
 
-from ..arrays import Array
-from ..errors import InputError
-from ..inference.recent import Recent
-from ..physics.camb_accuracy import cosmological_names
-from ..physics.cmb import amplitude_advice
-from ..physics.emulator import AXES, Emulator
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.recent import Recent
+from cobaya_deltamap.physics.camb_accuracy import cosmological_names
+from cobaya_deltamap.physics.cmb import amplitude_advice
+from cobaya_deltamap.physics.emulator import AXES, Emulator
+
 from .parameter_routes import require_followed
 from .reporting import reporting
 from .rescaled_camb import RescaledCAMB

@@ -2,8 +2,9 @@
 
 from typing import Any
 
-from ..arrays import Array
-from ..physics.cmb import amplitude_advice, full_cosmology, optical_depth, run_camb
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.physics.cmb import amplitude_advice, full_cosmology, optical_depth, run_camb
+
 from .parameter_routes import require_followed
 from .reporting import reporting
 from .rescaled_camb import RescaledCAMB

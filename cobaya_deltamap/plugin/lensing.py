@@ -6,8 +6,8 @@ from typing import Any
 from cobaya.theories.camb import CAMB
 from cobaya.theories.classy import classy
 
-from ..errors import InputError
-from ..physics.camb_accuracy import may_lose_accuracy, require_accuracy
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.physics.camb_accuracy import may_lose_accuracy, require_accuracy
 
 # Without these, CLASS's lensing B modes at ℓ < 10 are up to 16% low when it has tensors.
 _CLASS_LENSING = {"accurate_lensing": 1, "k_max_tau0_over_l_max": 12}

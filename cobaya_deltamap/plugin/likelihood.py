@@ -11,20 +11,21 @@ from cobaya.likelihood import Likelihood
 from cobaya.typing import empty_dict
 from cobaya.yaml import yaml_dump
 
-from ..dataset import Dataset
-from ..errors import InputError
-from ..files.checksum import checksums
-from ..files.dataset_reader import open_dataset
-from ..files.datasets import load_dataset
-from ..inference.options import PARTS, Options
-from ..inference.part import Evaluation
-from ..inference.posterior import Posterior
-from ..inference.sky_model import optional_parameters
-from ..parameters import TENSOR_RATIO
-from ..physics.lensing import LENSING
-from ..resources import blas_threads
-from ..simulation.simulator import built_in_simulation
-from ..version import __version__
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.parameters import TENSOR_RATIO
+from cobaya_deltamap.base.resources import blas_threads
+from cobaya_deltamap.base.version import __version__
+from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.files.checksum import checksums
+from cobaya_deltamap.files.dataset_reader import open_dataset
+from cobaya_deltamap.files.datasets import load_dataset
+from cobaya_deltamap.inference.options import PARTS, Options
+from cobaya_deltamap.inference.part import Evaluation
+from cobaya_deltamap.inference.posterior import Posterior
+from cobaya_deltamap.inference.sky_model import optional_parameters
+from cobaya_deltamap.physics.lensing import LENSING
+from cobaya_deltamap.simulation.simulator import built_in_simulation
+
 from .parameter_info import CHI2, add_labels, default_params
 from .parameter_routes import REIONIZATION
 from .ranks import share_cores

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
+from cobaya_deltamap.base.arrays import Array
 
 _FREEDOM = 4  # of the t distribution, whose tails should be wider than the posterior's
 _RANDOM_WALK_SHARE = 0.15  # these keep a chain moving where the fit is poor

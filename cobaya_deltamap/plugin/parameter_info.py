@@ -4,10 +4,10 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from ..errors import InputError
-from ..inference.options import Options
-from ..inference.sky_model import foreground_parameters
-from ..parameters import SCALAR_AMPLITUDE, TENSOR_RATIO, Parameter
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.parameters import SCALAR_AMPLITUDE, TENSOR_RATIO, Parameter
+from cobaya_deltamap.inference.options import Options
+from cobaya_deltamap.inference.sky_model import foreground_parameters
 
 CHI2 = "chi2_deltamap"
 

@@ -7,8 +7,8 @@ the spectra then stay at the code's own τ.
 from collections.abc import Mapping
 from typing import Any
 
-from ..errors import InputError
-from ..physics.camb_accuracy import cosmological_names
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.physics.camb_accuracy import cosmological_names
 
 REIONIZATION = {"tau", "tau_reio", "zrei", "z_reio"}
 _OTHER_NAMES = {  # in CLASS, CosmoMC and Cobaya's examples

@@ -5,7 +5,7 @@ import os
 from cobaya import mpi
 from threadpoolctl import ThreadpoolController
 
-from ..resources import ranks_on_this_node, usable_cores
+from cobaya_deltamap.base.resources import ranks_on_this_node, usable_cores
 
 
 def share_cores() -> int | None:

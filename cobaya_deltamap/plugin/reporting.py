@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from cobaya.log import LoggedError
 
-from ..errors import InputError
+from cobaya_deltamap.base.errors import InputError
 
 
 @contextmanager

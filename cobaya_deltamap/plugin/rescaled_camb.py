@@ -6,8 +6,8 @@ import numpy as np
 from cobaya.log import LoggedError
 from cobaya.theory import Theory
 
-from ..arrays import Array
-from ..physics.cmb import FIRAS_TEMPERATURE, Spectra, polarization
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.physics.cmb import FIRAS_TEMPERATURE, Spectra, polarization
 
 _COLUMNS = {"tt": 0, "ee": 1, "bb": 2, "te": 3, "et": 3}
 _LENSING_COLUMNS = {"pp": 0, "pt": 1, "tp": 1, "pe": 2, "ep": 2}

@@ -7,9 +7,10 @@ import numpy as np
 from cobaya.theories.camb import CAMB
 from cobaya.theories.cosmo import BoltzmannBase
 
-from ..arrays import Array
-from ..errors import InputError
-from ..physics.cmb import Spectra
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.physics.cmb import Spectra
+
 from .lensing import check_lensing, require_lensing_settings
 from .parameter_routes import evaluate_theory, require_followed, requirement_names
 from .rescaled_camb import RescaledCAMB

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 
-from ..columns import aligned
-from ..files.bandpasses import describe_band
-from ..files.conventions import FRAME_NAMES
-from ..files.covariances import CovarianceFile
-from ..files.healpix import MapFile
-from ..files.section import Section
+from cobaya_deltamap.base.columns import aligned
+from cobaya_deltamap.files.bandpasses import describe_band
+from cobaya_deltamap.files.conventions import FRAME_NAMES
+from cobaya_deltamap.files.covariances import CovarianceFile
+from cobaya_deltamap.files.healpix import MapFile
+from cobaya_deltamap.files.section import Section
+
 from .noise_maps import noise_columns
 from .observation import Observation, stated_fwhm
 

@@ -2,9 +2,10 @@
 
 from pathlib import Path
 
-from ..arrays import Array
-from ..dataset import Dataset, SmoothedDataset
-from ..errors import InputError
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.data.dataset import Dataset, SmoothedDataset
+
 from .smooth_first import regularizing_noise
 from .survey import misordered_maps
 

@@ -11,9 +11,10 @@ import healpy as hp
 import numpy as np
 from scipy.linalg import eigh
 
-from ..arrays import Array
-from ..errors import InputError
-from ..physics.masks import coverage
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.physics.masks import coverage
+
 from .resampling import Resampler
 from .survey import SurveyChannel
 

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..arrays import Array
-from ..dataset import Noise
-from ..errors import InputError
-from ..physics.harmonics import multipoles
-from ..physics.windows import ARCMIN
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.data.dataset import Noise
+from cobaya_deltamap.physics.harmonics import multipoles
+from cobaya_deltamap.physics.windows import ARCMIN
+
 from .resampling import Resampler
 from .survey import SurveyChannel
 

@@ -5,12 +5,13 @@ import re
 import healpy as hp
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
-from ..files.conventions import plain_name
-from ..files.healpix import HITS, MapFile, noise_pattern
-from ..files.units import find_power
-from ..physics.windows import ARCMIN
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.files.conventions import plain_name
+from cobaya_deltamap.files.healpix import HITS, MapFile, noise_pattern
+from cobaya_deltamap.files.units import find_power
+from cobaya_deltamap.physics.windows import ARCMIN
+
 from .observation import Observation
 
 _POWERS = (  # what a column's name implies for the exponent of its unit; the first match counts

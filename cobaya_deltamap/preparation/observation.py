@@ -7,18 +7,24 @@ from functools import cached_property
 
 import numpy as np
 
-from ..arrays import Array
-from ..dataset import Channel, Noise
-from ..errors import InputError
-from ..files.bandpasses import read_band, read_name
-from ..files.conventions import Hints
-from ..files.covariances import COVARIANCE_KEYS, CovarianceFile, open_covariance
-from ..files.healpix import MapFile
-from ..files.multipoles import read_beam, read_noise_spectrum, read_transfer_function
-from ..files.section import FLAGS, Section
-from ..files.units import parse_unit
-from ..physics.bands import Band
-from ..physics.windows import ARCMIN, continued, cosine_window, gaussian_beam, pixel_window
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.data.dataset import Channel, Noise
+from cobaya_deltamap.files.bandpasses import read_band, read_name
+from cobaya_deltamap.files.conventions import Hints
+from cobaya_deltamap.files.covariances import COVARIANCE_KEYS, CovarianceFile, open_covariance
+from cobaya_deltamap.files.healpix import MapFile
+from cobaya_deltamap.files.multipoles import read_beam, read_noise_spectrum, read_transfer_function
+from cobaya_deltamap.files.section import FLAGS, Section
+from cobaya_deltamap.files.units import parse_unit
+from cobaya_deltamap.physics.bands import Band
+from cobaya_deltamap.physics.windows import (
+    ARCMIN,
+    continued,
+    cosine_window,
+    gaussian_beam,
+    pixel_window,
+)
 
 log = logging.getLogger("cobaya_deltamap")
 

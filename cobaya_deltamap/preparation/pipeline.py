@@ -7,17 +7,18 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from ..arrays import Array
-from ..dataset import Dataset, check_window
-from ..errors import InputError
-from ..files.dataset_reader import DATASET_FILE
-from ..files.datasets import save_dataset
-from ..files.healpix import missing_pixels
-from ..files.output import refuse_overwrite
-from ..files.run_file import RUN_FILE
-from ..physics.windows import Window
-from ..resources import progress_bar
-from ..version import __version__
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.resources import progress_bar
+from cobaya_deltamap.base.version import __version__
+from cobaya_deltamap.data.dataset import Dataset, check_window
+from cobaya_deltamap.files.dataset_reader import DATASET_FILE
+from cobaya_deltamap.files.datasets import save_dataset
+from cobaya_deltamap.files.healpix import missing_pixels
+from cobaya_deltamap.files.output import refuse_overwrite
+from cobaya_deltamap.files.run_file import RUN_FILE
+from cobaya_deltamap.physics.windows import Window
+
 from .masked.gaps import Mask
 from .masked.projector import Projector
 from .masked.scales import REACH, Scales, check_request, choose_scales

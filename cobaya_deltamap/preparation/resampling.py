@@ -6,8 +6,9 @@ import healpy as hp
 import numpy as np
 from scipy.linalg import solve
 
-from ..arrays import Array
-from ..physics.harmonics import (
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.resources import require_memory
+from cobaya_deltamap.physics.harmonics import (
     analyze,
     mode_count,
     multipoles,
@@ -16,8 +17,7 @@ from ..physics.harmonics import (
     synthesis_matrix,
     synthesize,
 )
-from ..physics.windows import Window
-from ..resources import require_memory
+from cobaya_deltamap.physics.windows import Window
 
 _ITERATIONS = 6
 

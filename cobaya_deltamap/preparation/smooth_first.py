@@ -6,14 +6,15 @@ from dataclasses import dataclass, replace
 import healpy as hp
 import numpy as np
 
-from ..arrays import Array
-from ..dataset import Noise, SmoothedDataset, Template, template_window
-from ..errors import InputError
-from ..files.healpix import missing_pixels
-from ..physics.harmonics import rotate, synthesize
-from ..physics.masks import coverage, degrade_mask
-from ..physics.windows import Window
-from ..resources import progress_bar
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.resources import progress_bar
+from cobaya_deltamap.data.dataset import Noise, SmoothedDataset, Template, template_window
+from cobaya_deltamap.files.healpix import missing_pixels
+from cobaya_deltamap.physics.harmonics import rotate, synthesize
+from cobaya_deltamap.physics.masks import coverage, degrade_mask
+from cobaya_deltamap.physics.windows import Window
+
 from . import missing
 from .noise import LARGEST_APPROXIMATION, NoisePropagator, shared_transfer
 from .noise_maps import read_noise_power

@@ -10,16 +10,17 @@ from pathlib import Path
 import healpy as hp
 import numpy as np
 
-from ..arrays import Array
-from ..dataset import REGULARIZING_NOISE, check_channels, check_distinct
-from ..errors import InputError
-from ..files.bandpasses import number_repeats
-from ..files.conventions import Hints, settle_frames
-from ..files.dataset_reader import SHARED_CHANNEL_KEYS, SHARED_KEYS, open_mask
-from ..files.healpix import MapFile, missing_pixels
-from ..files.ordering import seems_misordered
-from ..files.section import Section
-from ..files.text import read_yaml
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.data.dataset import REGULARIZING_NOISE, check_channels, check_distinct
+from cobaya_deltamap.files.bandpasses import number_repeats
+from cobaya_deltamap.files.conventions import Hints, settle_frames
+from cobaya_deltamap.files.dataset_reader import SHARED_CHANNEL_KEYS, SHARED_KEYS, open_mask
+from cobaya_deltamap.files.healpix import MapFile, missing_pixels
+from cobaya_deltamap.files.ordering import seems_misordered
+from cobaya_deltamap.files.section import Section
+from cobaya_deltamap.files.text import read_yaml
+
 from .assumptions import describe_channel, tabulate
 from .observation import (
     DETAIL_KEYS,

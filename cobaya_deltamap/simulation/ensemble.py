@@ -12,10 +12,11 @@ import joblib
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..analysis.fitting import fit
-from ..errors import InputError
-from ..inference.posterior import Posterior
-from ..resources import mpi_size, progress_bar, usable_cores
+from cobaya_deltamap.analysis.fitting import fit
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.resources import mpi_size, progress_bar, usable_cores
+from cobaya_deltamap.inference.posterior import Posterior
+
 from .simulator import Simulation
 from .survey import SurveySimulation
 

@@ -8,12 +8,12 @@ from typing import Any
 import healpy as hp
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
-from ..files.bandpasses import number_repeats
-from ..files.healpix import MapFile
-from ..files.section import Section
-from ..physics.masks import galactic_cut
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.files.bandpasses import number_repeats
+from cobaya_deltamap.files.healpix import MapFile
+from cobaya_deltamap.files.section import Section
+from cobaya_deltamap.physics.masks import galactic_cut
 
 
 def channel_entries(

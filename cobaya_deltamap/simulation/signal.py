@@ -9,18 +9,19 @@ from typing import Any
 import healpy as hp
 import numpy as np
 
-from ..arrays import Array
-from ..dataset import Channel
-from ..errors import InputError, choose
-from ..files.conventions import Hints
-from ..files.healpix import MapFile
-from ..inference.sky_model import optional_parameters
-from ..physics.bands import Response
-from ..physics.cmb import REFERENCE_LMAX, Spectra, reference_spectra
-from ..physics.harmonics import analyze, mode_count, multipoles, quarter_turn, rotate
-from ..physics.lensing import lensed
-from ..physics.masks import coverage
-from ..version import __version__
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError, choose
+from cobaya_deltamap.base.version import __version__
+from cobaya_deltamap.data.dataset import Channel
+from cobaya_deltamap.files.conventions import Hints
+from cobaya_deltamap.files.healpix import MapFile
+from cobaya_deltamap.inference.sky_model import optional_parameters
+from cobaya_deltamap.physics.bands import Response
+from cobaya_deltamap.physics.cmb import REFERENCE_LMAX, Spectra, reference_spectra
+from cobaya_deltamap.physics.harmonics import analyze, mode_count, multipoles, quarter_turn, rotate
+from cobaya_deltamap.physics.lensing import lensed
+from cobaya_deltamap.physics.masks import coverage
+
 from .sky import Galaxy, Sky
 
 

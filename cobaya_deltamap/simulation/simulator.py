@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..dataset import (
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError, choose
+from cobaya_deltamap.data.dataset import (
     REGULARIZING_NOISE,
     Channel,
     SmoothedDataset,
@@ -17,14 +18,14 @@ from ..dataset import (
     check_window,
     template_window,
 )
-from ..errors import InputError, choose
-from ..files.dataset_reader import CHANNEL_KEYS, read_channel
-from ..files.healpix import MapFile
-from ..files.section import Section
-from ..physics.cmb import Spectra
-from ..physics.harmonics import mode_count, multipoles, synthesize
-from ..physics.masks import degrade_mask
-from ..physics.windows import Window
+from cobaya_deltamap.files.dataset_reader import CHANNEL_KEYS, read_channel
+from cobaya_deltamap.files.healpix import MapFile
+from cobaya_deltamap.files.section import Section
+from cobaya_deltamap.physics.cmb import Spectra
+from cobaya_deltamap.physics.harmonics import mode_count, multipoles, synthesize
+from cobaya_deltamap.physics.masks import degrade_mask
+from cobaya_deltamap.physics.windows import Window
+
 from .instrument import channel_entries, read_mask
 from .presets import PRESETS
 from .signal import Signal, generators, unit_modes

@@ -11,10 +11,11 @@ from scipy import constants
 from scipy.interpolate import CubicSpline
 from scipy.special import gamma, zeta
 
-from ..arrays import Array
-from ..errors import InputError, choose
-from ..physics.bands import KELVIN_PER_GHZ
-from ..physics.emission import CurvedPowerLaw, ModifiedBlackbody, PowerLaw, Spectrum
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError, choose
+from cobaya_deltamap.physics.bands import KELVIN_PER_GHZ
+from cobaya_deltamap.physics.emission import CurvedPowerLaw, ModifiedBlackbody, PowerLaw, Spectrum
+
 from . import templates as source
 
 SYNCHROTRON_MODELS = ("power_law", "curved_power_law", "none")

@@ -12,23 +12,24 @@ import healpy as hp
 import numpy as np
 import yaml
 
-from ..arrays import Array
-from ..dataset import check_channels
-from ..errors import InputError
-from ..files.healpix import MapFile, write_map, write_qu
-from ..files.output import staged
-from ..files.section import Section
-from ..masked_dataset import MaskedDataset
-from ..physics.cmb import PAPER_COSMOLOGY, REFERENCE_LMAX, Spectra
-from ..physics.harmonics import multipoles, synthesize
-from ..physics.masks import coverage
-from ..physics.windows import Window
-from ..preparation.masked.gaps import Mask
-from ..preparation.masked.projector import Projector
-from ..preparation.masked.scales import REACH, choose_scales
-from ..preparation.noise_maps import noise_columns, read_noise_power
-from ..preparation.observation import Observation, check_noise_maps, read_observation
-from ..preparation.survey import SURVEY_CHANNEL_KEYS
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.data.dataset import check_channels
+from cobaya_deltamap.data.masked_dataset import MaskedDataset
+from cobaya_deltamap.files.healpix import MapFile, write_map, write_qu
+from cobaya_deltamap.files.output import staged
+from cobaya_deltamap.files.section import Section
+from cobaya_deltamap.physics.cmb import PAPER_COSMOLOGY, REFERENCE_LMAX, Spectra
+from cobaya_deltamap.physics.harmonics import multipoles, synthesize
+from cobaya_deltamap.physics.masks import coverage
+from cobaya_deltamap.physics.windows import Window
+from cobaya_deltamap.preparation.masked.gaps import Mask
+from cobaya_deltamap.preparation.masked.projector import Projector
+from cobaya_deltamap.preparation.masked.scales import REACH, choose_scales
+from cobaya_deltamap.preparation.noise_maps import noise_columns, read_noise_power
+from cobaya_deltamap.preparation.observation import Observation, check_noise_maps, read_observation
+from cobaya_deltamap.preparation.survey import SURVEY_CHANNEL_KEYS
+
 from .instrument import channel_entries, read_mask
 from .presets import NOMINAL_SKY, survey_preset
 from .signal import Signal, generators, unit_modes

@@ -9,13 +9,19 @@ import healpy as hp
 import numpy as np
 from scipy.optimize import brentq
 
-from ..arrays import Array
-from ..errors import InputError
-from ..files.conventions import Hints
-from ..files.healpix import MapFile
-from ..physics.bands import Band
-from ..physics.harmonics import as_complex, as_pairs, mode_count, multipoles, synthesize
-from ..physics.masks import galactic_cut
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.files.conventions import Hints
+from cobaya_deltamap.files.healpix import MapFile
+from cobaya_deltamap.physics.bands import Band
+from cobaya_deltamap.physics.harmonics import (
+    as_complex,
+    as_pairs,
+    mode_count,
+    multipoles,
+    synthesize,
+)
+from cobaya_deltamap.physics.masks import galactic_cut
 
 SYNCHROTRON_FREQUENCY = 30.0
 DUST_FREQUENCY = 353.0

@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...physics.cmb import reference_spectra
-from ...physics.windows import ARCMIN, continued
-from ..observation import Observation
+from cobaya_deltamap.physics.cmb import reference_spectra
+from cobaya_deltamap.physics.windows import ARCMIN, continued
+from cobaya_deltamap.preparation.observation import Observation
+
 from .grid import is_averaged
 
 log = logging.getLogger("cobaya_deltamap")

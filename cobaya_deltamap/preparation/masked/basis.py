@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import blas, eigh
 
-from ...arrays import Array
-from ...inference.linalg import symmetric, turned_covariance
-from ...masked_dataset import Functionals
-from ...physics.cmb import reference_spectra
-from ...physics.harmonics import (
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.linalg import symmetric, turned_covariance
+from cobaya_deltamap.data.masked_dataset import Functionals
+from cobaya_deltamap.physics.cmb import reference_spectra
+from cobaya_deltamap.physics.harmonics import (
     analyze,
     as_complex,
     as_pairs,
@@ -19,6 +19,7 @@ from ...physics.harmonics import (
     multipoles,
     synthesize,
 )
+
 from .grid import Grid, degrade
 
 TEMPLATE_NSIDE = 32

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import healpy as hp
 import numpy as np
 
-from ...arrays import Array
-from ...physics.harmonics import to_harmonics
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.physics.harmonics import to_harmonics
+
 from .needlets import Needlet
 from .pure_b import PureB
 

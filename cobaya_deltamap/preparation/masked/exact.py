@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array
-from ...physics.harmonics import mode_count
-from ...resources import progress_bar, require_memory
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.resources import progress_bar, require_memory
+from cobaya_deltamap.physics.harmonics import mode_count
+
 from .basis import TEMPLATE_NSIDE, Basis
 from .footprint import make_footprint
 from .grid import degrade

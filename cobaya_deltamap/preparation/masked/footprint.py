@@ -6,9 +6,10 @@ import healpy as hp
 import numpy as np
 from scipy.spatial import KDTree
 
-from ...arrays import Array
-from ...coverage import SkyCoverage
-from ...physics.harmonics import smooth_scalar
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.data.coverage import SkyCoverage
+from cobaya_deltamap.physics.harmonics import smooth_scalar
+
 from .grid import Grid
 
 TAPER = 4.0

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import healpy as hp
 import numpy as np
 
-from ...arrays import Array
-from ...physics.windows import ARCMIN
-from ..noise_maps import read_noise_power
-from ..observation import Observation
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.physics.windows import ARCMIN
+from cobaya_deltamap.preparation.noise_maps import read_noise_power
+from cobaya_deltamap.preparation.observation import Observation
+
 from .grid import Grid, pixels_holding
 
 

@@ -5,10 +5,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...arrays import Array
-from ...coverage import SkyCoverage
-from ...errors import InputError
-from ..observation import Observation
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.data.coverage import SkyCoverage
+from cobaya_deltamap.preparation.observation import Observation
+
 from .footprint import noise_weight, smooth_precision
 from .gaps import Depth, Mask
 from .grid import Grid

@@ -5,9 +5,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...arrays import Array
-from ...physics.harmonics import analyze, lmax_of, mode_count, multipoles, rotate, synthesize
-from ..observation import Observation
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.physics.harmonics import (
+    analyze,
+    lmax_of,
+    mode_count,
+    multipoles,
+    rotate,
+    synthesize,
+)
+from cobaya_deltamap.preparation.observation import Observation
+
 from .grid import FINEST, Grid, band_limit
 
 _ITERATIONS = 3

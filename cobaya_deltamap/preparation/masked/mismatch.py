@@ -10,10 +10,11 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from ...arrays import Array
-from ...errors import InputError
-from ...physics.harmonics import multipoles, rotate, synthesize
-from ..observation import Observation
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.physics.harmonics import multipoles, rotate, synthesize
+from cobaya_deltamap.preparation.observation import Observation
+
 from .grid import FINEST, band_limit, degrade, is_averaged
 
 log = logging.getLogger("cobaya_deltamap")

@@ -4,8 +4,8 @@ import healpy as hp
 import numpy as np
 from scipy.special import lpmv
 
-from ...arrays import Array
-from ...physics.harmonics import from_harmonics, to_harmonics
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.physics.harmonics import from_harmonics, to_harmonics
 
 _SPACING = 1.05  # of the peaks, in √ℓ
 _EDGE = 6  # multipoles over which the sum rises from 0 and falls back

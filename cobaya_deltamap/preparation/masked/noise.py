@@ -8,12 +8,13 @@ import healpy as hp
 import numpy as np
 from scipy.linalg import blas
 
-from ...arrays import Array
-from ...dataset import Noise
-from ...errors import InputError
-from ...inference.linalg import symmetric
-from ...physics.harmonics import analyze, quarter_turn
-from ...physics.windows import ARCMIN
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.linalg import symmetric
+from cobaya_deltamap.data.dataset import Noise
+from cobaya_deltamap.physics.harmonics import analyze, quarter_turn
+from cobaya_deltamap.physics.windows import ARCMIN
+
 from .basis import Basis, isotropic_covariance
 from .grid import degrade
 from .matching import Matching

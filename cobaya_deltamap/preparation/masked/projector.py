@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ...arrays import Array
-from ...cells import Cells
-from ...dataset import Channel, Noise, Template
-from ...errors import InputError
-from ...masked_dataset import MaskedDataset, kept_pixels
-from ...physics.windows import ARCMIN
-from ..observation import Observation
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.data.cells import Cells
+from cobaya_deltamap.data.dataset import Channel, Noise, Template
+from cobaya_deltamap.data.masked_dataset import MaskedDataset, kept_pixels
+from cobaya_deltamap.physics.windows import ARCMIN
+from cobaya_deltamap.preparation.observation import Observation
+
 from .exact import ExactProjector, ExactValues
 from .gaps import Mask
 from .grid import Grid

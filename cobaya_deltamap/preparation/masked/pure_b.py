@@ -5,8 +5,8 @@ from functools import cache
 import healpy as hp
 import numpy as np
 
-from ...arrays import Array
-from ...physics.harmonics import as_complex, as_pairs, from_harmonics, to_harmonics
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.physics.harmonics import as_complex, as_pairs, from_harmonics, to_harmonics
 
 
 class PureB:

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...errors import InputError
-from ..observation import Observation
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.preparation.observation import Observation
+
 from .aliasing import unaliased, warn_of_unstated_pixels
 from .grid import band_limit
 

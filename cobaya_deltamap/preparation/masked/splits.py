@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...arrays import Array
-from ...cells import Cells
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.data.cells import Cells
 
 log = logging.getLogger("cobaya_deltamap")
 

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import healpy as hp
 import numpy as np
 
-from ...arrays import Array
-from ...cells import Cells
-from ...inference.modulated_prior import field_spectrum
-from ...physics.harmonics import as_complex, from_harmonics
-from ...physics.masks import foreground_rank
-from ...physics.windows import ARCMIN
-from ...resources import progress_bar, require_memory
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.resources import progress_bar, require_memory
+from cobaya_deltamap.data.cells import Cells
+from cobaya_deltamap.inference.modulated_prior import field_spectrum
+from cobaya_deltamap.physics.harmonics import as_complex, from_harmonics
+from cobaya_deltamap.physics.masks import foreground_rank
+from cobaya_deltamap.physics.windows import ARCMIN
+
 from .cell_response import cell_response
 from .footprint import smooth_footprint
 from .gaps import Depth

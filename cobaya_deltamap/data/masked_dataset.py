@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import healpy as hp
 import numpy as np
 
-from .arrays import Array
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.physics.harmonics import as_pairs, lmax_of, synthesize
+
 from .cells import Cells
 from .coverage import SkyCoverage
 from .dataset import Channel, Dataset, check_channels
-from .errors import InputError
-from .physics.harmonics import as_pairs, lmax_of, synthesize
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,11 +11,11 @@ from typing import Any, ClassVar, Self
 import healpy as hp
 import numpy as np
 
-from .arrays import Array
-from .errors import InputError, choose
-from .physics.bands import Band
-from .physics.harmonics import per_mode
-from .physics.windows import ARCMIN, Window
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError, choose
+from cobaya_deltamap.physics.bands import Band
+from cobaya_deltamap.physics.harmonics import per_mode
+from cobaya_deltamap.physics.windows import ARCMIN, Window
 
 REGULARIZING_NOISE = 0.2
 """µK·arcmin: the paper's artificial noise."""

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..arrays import Array
+from .arrays import Array
 
 SINGULAR = 1e-14
 """Below this reciprocal condition number a covariance holds no reliable digits."""

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .arrays import Array
+from cobaya_deltamap.base.arrays import Array
+
 from .coverage import SkyCoverage
 
 
