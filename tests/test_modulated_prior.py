@@ -11,8 +11,8 @@ from support import OTHER, POINT, SCATTERS, terms
 from cobaya_deltamap import InputError, Posterior, Simulation, Sky, fit, forecast, save_dataset
 from cobaya_deltamap.analysis.diagnostics import RARE
 from cobaya_deltamap.analysis.robustness import ExpansionCheck
-from cobaya_deltamap.inference.cleaning import VariationPrior
-from cobaya_deltamap.inference.modulated_prior import (
+from cobaya_deltamap.inference.maps.cleaning import VariationPrior
+from cobaya_deltamap.inference.model.modulated_prior import (
     field_spectrum,
     modulated_covariance,
     template_overlaps,

@@ -6,7 +6,7 @@ from noises import covariance, hits, knee, spectrum, variance, white
 from support import assert_white, write_qu, write_survey
 
 from cobaya_deltamap import InputError, Posterior, load_dataset, prepare, save_dataset
-from cobaya_deltamap.inference.pixel_noise import noise_covariance
+from cobaya_deltamap.inference.maps.pixel_noise import noise_covariance
 from cobaya_deltamap.preparation import pipeline
 
 CHANNELS = 120  # realizations, as the channels of one survey

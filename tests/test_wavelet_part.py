@@ -13,8 +13,8 @@ from theories import OneRun
 from cobaya_deltamap import InputError, Posterior, Sky, Spectra, SurveySimulation, fit, save_dataset
 from cobaya_deltamap.analysis.diagnostics import diagnose
 from cobaya_deltamap.base.linalg import symmetric
-from cobaya_deltamap.inference.cell_means import MeanOffsets
-from cobaya_deltamap.inference.cell_prior import free_amplitudes
+from cobaya_deltamap.inference.cells.mean_offsets import MeanOffsets
+from cobaya_deltamap.inference.cells.patterns import free_amplitudes
 from cobaya_deltamap.physics.cmb import reference_spectra
 from cobaya_deltamap.plugin import fast_camb
 from validation.literal import columns

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
-from cobaya_deltamap.inference.cleaning import cancelling_combinations
+from cobaya_deltamap.inference.maps.cleaning import cancelling_combinations
 from cobaya_deltamap.inference.posterior import Posterior
 
 from .fisher import sigma_r, sigma_tau

@@ -12,8 +12,8 @@ from cobaya_deltamap.base import linalg
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.inference.model.sky_model import systematic_parameters
 from cobaya_deltamap.inference.posterior import Posterior
-from cobaya_deltamap.inference.sky_model import systematic_parameters
 
 from .fitting import Fit, fit
 from .forecasting import cleaning_weights

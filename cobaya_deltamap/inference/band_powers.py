@@ -7,7 +7,7 @@ import numpy as np
 from cobaya_deltamap.base import linalg
 from cobaya_deltamap.base.arrays import Array
 
-from .space import Space
+from .maps.space import Space
 
 _WIDTHS = (1, 3)  # of the bands of EE and of BB
 _RESOLVED = 0.1  # eigenvalue of the bands' correlation below which they are not unmixed

@@ -9,7 +9,7 @@ from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.physics.cmb import Spectra
 
 from .band_powers import BandPowers
-from .map_fit import MapFit
+from .maps.map_fit import MapFit
 
 
 @dataclass(frozen=True)

@@ -5,15 +5,15 @@ from cobaya_deltamap.data.dataset import Dataset, SmoothedDataset
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.physics.cmb import REFERENCE_LMAX
 
-from .exact_space import ExactSpace
-from .gaussian_part import GaussianPart
-from .harmonic_space import HarmonicSpace
+from .cells.wavelet_part import WaveletPart
+from .maps.exact_space import ExactSpace
+from .maps.gaussian_part import GaussianPart
+from .maps.harmonic_space import HarmonicSpace
+from .maps.pixel_space import PixelSpace
+from .maps.space import Space
+from .model.sky_model import SkyModel
 from .options import Options
 from .part import Part
-from .pixel_space import PixelSpace
-from .sky_model import SkyModel
-from .space import Space
-from .wavelet_part import WaveletPart
 
 
 def build_parts(

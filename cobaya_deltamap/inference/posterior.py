@@ -14,11 +14,11 @@ from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
 from cobaya_deltamap.physics.lensing import LENSING, lensed
 
 from .information import information
-from .map_fit import MapFit
+from .maps.map_fit import MapFit
+from .model.sky_model import SkyModel
 from .options import Options
 from .part import Evaluation
 from .parts import build_parts
-from .sky_model import SkyModel
 
 
 class Posterior:

@@ -19,10 +19,10 @@ from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.files.checksum import checksums
 from cobaya_deltamap.files.dataset_reader import open_dataset
 from cobaya_deltamap.files.datasets import load_dataset
+from cobaya_deltamap.inference.model.sky_model import optional_parameters
 from cobaya_deltamap.inference.options import PARTS, Options
 from cobaya_deltamap.inference.part import Evaluation
 from cobaya_deltamap.inference.posterior import Posterior
-from cobaya_deltamap.inference.sky_model import optional_parameters
 from cobaya_deltamap.physics.lensing import LENSING
 from cobaya_deltamap.simulation.simulator import built_in_simulation
 

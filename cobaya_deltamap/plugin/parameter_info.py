@@ -6,8 +6,8 @@ from typing import Any
 
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.parameters import SCALAR_AMPLITUDE, TENSOR_RATIO, Parameter
+from cobaya_deltamap.inference.model.sky_model import foreground_parameters
 from cobaya_deltamap.inference.options import Options
-from cobaya_deltamap.inference.sky_model import foreground_parameters
 
 CHI2 = "chi2_deltamap"
 

@@ -8,11 +8,11 @@ import numpy as np
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import Dataset, Template
+from cobaya_deltamap.inference.maps.cleaning import VariationPrior
 from cobaya_deltamap.physics.bands import cmb_brightness
 from cobaya_deltamap.physics.foregrounds import Component
 from cobaya_deltamap.physics.harmonics import analyze_scalars, quarter_turn, scalar_multipoles
 
-from .cleaning import VariationPrior
 from .expansions import PriorColumn
 
 

@@ -9,16 +9,16 @@ from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.recent import Recent
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
+from cobaya_deltamap.inference.band_powers import BandPowers
+from cobaya_deltamap.inference.cmb_covariance import Signals
+from cobaya_deltamap.inference.model.sky_model import SkyModel
+from cobaya_deltamap.inference.part import Evaluation
 from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
 from cobaya_deltamap.physics.windows import ARCMIN
 
-from .band_powers import BandPowers
-from .cell_cleaning import CellCleaner, CleanedCells
-from .cell_fit import CellFit
-from .cell_prior import free_amplitudes
-from .part import Evaluation
-from .signals import Signals
-from .sky_model import SkyModel
+from .amplitude_fit import CellFit
+from .cleaning import CellCleaner, CleanedCells
+from .patterns import free_amplitudes
 
 
 class WaveletPart:

@@ -9,13 +9,13 @@ import numpy as np
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.recent import Recent
 from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.inference.band_powers import BandPowers, quadratic_band_powers
+from cobaya_deltamap.inference.cmb_covariance import Signals
+from cobaya_deltamap.inference.model.sky_model import SkyModel
+from cobaya_deltamap.inference.part import Evaluation
 from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
 
-from .band_powers import BandPowers, quadratic_band_powers
 from .map_fit import MapFit
-from .part import Evaluation
-from .signals import Signals
-from .sky_model import SkyModel
 from .space import Covariance, Space
 
 

@@ -7,10 +7,10 @@ import numpy as np
 from cobaya_deltamap.base import linalg
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.data.cells import Cells
+from cobaya_deltamap.inference.model.sky_model import SkyModel
 
-from .cell_fit import Amplitudes, CellProblem
-from .cell_means import MeanOffsets
-from .sky_model import SkyModel
+from .amplitude_fit import Amplitudes, CellProblem
+from .mean_offsets import MeanOffsets
 from .split_determinant import measured_noise, split_log_dets
 
 

@@ -13,6 +13,14 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import Channel, Dataset, Template
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
+from cobaya_deltamap.inference.model.expansions import PriorColumn
+from cobaya_deltamap.inference.model.modulated_prior import (
+    find_template,
+    modulated_covariance,
+    template_overlaps,
+    variation_priors,
+)
+from cobaya_deltamap.inference.model.sky_model import SkyModel
 from cobaya_deltamap.physics.harmonics import (
     as_pairs,
     lmax_of,
@@ -26,16 +34,8 @@ from cobaya_deltamap.physics.windows import ARCMIN
 
 from .cleaning import VariationPrior
 from .exact_noise import dense_cleaner, fast_cleaner, uniform_variances, whitener
-from .expansions import PriorColumn
 from .matrix_space import MatrixSpace, mode_traces
-from .modulated_prior import (
-    find_template,
-    modulated_covariance,
-    template_overlaps,
-    variation_priors,
-)
-from .sky_model import SkyModel
-from .uniform import UniformCleaner
+from .uniform_cleaner import UniformCleaner
 
 _SHOWN_WEIGHT = 0.25  # cleaned maps are given where the weight is above this
 

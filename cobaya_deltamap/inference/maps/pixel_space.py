@@ -8,19 +8,19 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.resources import progress_bar
 from cobaya_deltamap.data.dataset import Channel, Dataset, Noise, SmoothedDataset, Template
-from cobaya_deltamap.physics.harmonics import per_mode, quarter_turn, synthesis_matrix, synthesize
-
-from .cleaning import Needs, VariationPrior
-from .expansions import PriorColumn
-from .matrix_space import MatrixSpace, mode_traces
-from .modulated_prior import (
+from cobaya_deltamap.inference.model.expansions import PriorColumn
+from cobaya_deltamap.inference.model.modulated_prior import (
     find_template,
     modulated_covariance,
     template_overlaps,
     variation_priors,
 )
+from cobaya_deltamap.inference.model.sky_model import SkyModel
+from cobaya_deltamap.physics.harmonics import per_mode, quarter_turn, synthesis_matrix, synthesize
+
+from .cleaning import Needs, VariationPrior
+from .matrix_space import MatrixSpace, mode_traces
 from .pixel_noise import build_cleaner, check_feasible, noise_covariance, takes_fast_path
-from .sky_model import SkyModel
 
 _SLOW_SET_UP = 1500  # values per map from which the set-up takes long enough for a progress bar
 

@@ -14,9 +14,9 @@ from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.physics.windows import ARCMIN
 
 from .cleaning import Cleaner, Needs
-from .dense import NormalEquationCleaner, NullSpaceCleaner, dense_blocks
-from .fast import FixedWeightCleaner, ModeCleaner
-from .uniform import UniformCleaner
+from .dense_cleaner import NormalEquationCleaner, NullSpaceCleaner, dense_blocks
+from .diagonal_cleaner import FixedWeightCleaner, ModeCleaner
+from .uniform_cleaner import UniformCleaner
 
 LARGEST_DEVIATION = 0.02
 """The rms by which a channel's noise eigenvalues may differ from the common shape's."""

@@ -7,12 +7,12 @@ import numpy as np
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.data.cells import Cells
 from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.inference.model.expansions import scatter_parameter
+from cobaya_deltamap.inference.model.sky_model import SkyModel
 from cobaya_deltamap.physics.bands import cmb_brightness
 from cobaya_deltamap.physics.foregrounds import Component
 
-from .cell_fit import Amplitudes
-from .expansions import scatter_parameter
-from .sky_model import SkyModel
+from .amplitude_fit import Amplitudes
 
 # The rms of an index, in units of its typical one, that the prior of each pattern's amplitude has.
 _WIDTHS = (1.5, 2.5, 2.5)

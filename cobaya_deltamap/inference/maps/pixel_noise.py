@@ -11,8 +11,8 @@ from cobaya_deltamap.data.dataset import Channel, Noise, SmoothedDataset
 from cobaya_deltamap.physics.harmonics import mode_count, per_mode
 
 from .cleaning import Cleaner, Needs
-from .dense import NormalEquationCleaner, NullSpaceCleaner, dense_blocks
-from .fast import FixedWeightCleaner, ModeCleaner
+from .dense_cleaner import NormalEquationCleaner, NullSpaceCleaner, dense_blocks
+from .diagonal_cleaner import FixedWeightCleaner, ModeCleaner
 
 _ROUNDING = 1e-6  # relative error of a covariance that was stored in single precision
 

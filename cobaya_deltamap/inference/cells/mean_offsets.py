@@ -8,9 +8,8 @@ and that correlation measures the mean. Without it a ground-based survey loses t
 import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
-
-from .expansions import scatter_parameter
-from .sky_model import SkyModel
+from cobaya_deltamap.inference.model.expansions import scatter_parameter
+from cobaya_deltamap.inference.model.sky_model import SkyModel
 
 
 class MeanOffsets:

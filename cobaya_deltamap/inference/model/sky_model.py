@@ -10,17 +10,17 @@ from cobaya_deltamap.base.errors import InputError, choose
 from cobaya_deltamap.base.linalg import has_full_rank
 from cobaya_deltamap.base.parameters import Parameter
 from cobaya_deltamap.data.dataset import Channel, Dataset
+from cobaya_deltamap.inference.maps.cleaning import Mixing, Needs, VariationPrior
+from cobaya_deltamap.inference.options import Options
 from cobaya_deltamap.physics.bands import Response
 from cobaya_deltamap.physics.foregrounds import Component, Term, parse_foregrounds
 from cobaya_deltamap.physics.lensing import LENSING
 
 from .all_orders import AllOrders, correlation_parameters, turned_parameter
-from .cleaning import Mixing, Needs, VariationPrior
 from .curvature import curvature_parameters
 from .expansions import Expansion, FlatExpansion, ModulatedExpansion, scatter_parameter
 from .free_moments import FreeMoments
 from .modulated_prior import brightest_frequency, find_template, is_falling
-from .options import Options
 
 
 def systematic_parameters(channels: Sequence[Channel]) -> dict[str, Parameter]:

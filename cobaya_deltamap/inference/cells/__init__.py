@@ -1,0 +1,6 @@
+"""The wavelet part, which keeps only the products of B modes between channels in each cell.
+
+`cleaning` projects the mean spectra out of the products. `amplitude_fit` maximizes their Wishart
+likelihood over the `patterns` of the foregrounds' variations, and `mean_offsets` adds what the
+cells say of the mean parameters.
+"""
