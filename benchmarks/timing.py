@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 
 from cobaya_deltamap import Posterior, Simulation
 from cobaya_deltamap.data.dataset import SmoothedDataset
-from cobaya_deltamap.files.healpix import MapFile
+from cobaya_deltamap.files.maps.healpix import MapFile
 from cobaya_deltamap.physics.masks import degrade_mask
 from validation.study import p06
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from .base.errors import InputError
     from .base.parameters import Parameter
     from .data.dataset import Dataset
-    from .files.datasets import load_dataset, save_dataset
+    from .files.datasets.store import load_dataset, save_dataset
     from .inference.posterior import Posterior
     from .physics.cmb import Spectra
     from .physics.emission import Spectrum
@@ -55,12 +55,12 @@ _MODULES = {
     "fit": "analysis.fitting",
     "forecast": "analysis.forecasting",
     "free_tau": "analysis.reionization",
-    "load_dataset": "files.datasets",
+    "load_dataset": "files.datasets.store",
     "long_steps": "plugin.long_steps",
     "null_test": "analysis.null_test",
     "prepare": "preparation.pipeline",
     "run_ensemble": "simulation.ensemble",
-    "save_dataset": "files.datasets",
+    "save_dataset": "files.datasets.store",
 }
 
 __all__ = [

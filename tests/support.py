@@ -8,8 +8,8 @@ import numpy as np
 import yaml
 
 from cobaya_deltamap import Posterior, load_dataset
-from cobaya_deltamap.files.bandpasses import BAND_KEYS, read_band
 from cobaya_deltamap.files.section import Section
+from cobaya_deltamap.files.tables.bandpasses import BAND_KEYS, read_band
 from cobaya_deltamap.physics.cmb import reference_spectra
 
 POINT = {"r": 0.02, "s": 0.9, "beta_s": -2.95, "beta_d": 1.57, "T_d": 21.0}

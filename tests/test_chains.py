@@ -14,7 +14,7 @@ from support import editing
 
 from cobaya_deltamap import InputError, Posterior, Simulation, save_dataset
 from cobaya_deltamap.cli.main import main
-from cobaya_deltamap.files import checksum
+from cobaya_deltamap.files.datasets import checksum
 from cobaya_deltamap.plots.text import is_valid, printable
 from cobaya_deltamap.plugin.chains import Run
 

@@ -8,7 +8,7 @@ from cobaya import get_model
 from support import write_qu, write_survey
 from surveys import latitude, write_mask
 
-from cobaya_deltamap.files.healpix import MapFile
+from cobaya_deltamap.files.maps.healpix import MapFile
 from cobaya_deltamap.plugin import fast_camb
 from cobaya_deltamap.preparation.survey import read_survey
 

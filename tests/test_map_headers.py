@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from support import write_qu
 
 from cobaya_deltamap import InputError
-from cobaya_deltamap.files import healpix
-from cobaya_deltamap.files.conventions import Hints
-from cobaya_deltamap.files.healpix import MapFile
+from cobaya_deltamap.files.maps import healpix
+from cobaya_deltamap.files.maps.conventions import Hints
+from cobaya_deltamap.files.maps.healpix import MapFile
 from cobaya_deltamap.files.units import Unit, parse_power
 from cobaya_deltamap.physics.bands import Band
 from validation.literal import g

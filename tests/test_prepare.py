@@ -8,7 +8,7 @@ import pytest
 from support import POINT, draw_cmb, editing, observe, terms, write_qu, write_survey
 
 from cobaya_deltamap import InputError, Posterior, load_dataset, prepare
-from cobaya_deltamap.files import datasets
+from cobaya_deltamap.files.datasets import store as datasets
 from cobaya_deltamap.physics.windows import pixel_window
 
 NO_FOREGROUNDS = {"point": {"r": POINT["r"], "s": POINT["s"]}, "foregrounds": {}}

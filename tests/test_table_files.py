@@ -11,8 +11,12 @@ from hypothesis import strategies as st
 from support import band
 
 from cobaya_deltamap import InputError
-from cobaya_deltamap.files.conventions import Hints
-from cobaya_deltamap.files.multipoles import read_beam, read_noise_spectrum, read_transfer_function
+from cobaya_deltamap.files.maps.conventions import Hints
+from cobaya_deltamap.files.tables.multipoles import (
+    read_beam,
+    read_noise_spectrum,
+    read_transfer_function,
+)
 from cobaya_deltamap.physics.windows import cosine_window, pixel_window
 
 NU = np.linspace(70, 130, 101)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from cobaya_deltamap import Posterior, Simulation, forecast
 from cobaya_deltamap.analysis.forecasting import Forecast
-from cobaya_deltamap.files.healpix import MapFile
+from cobaya_deltamap.files.maps.healpix import MapFile
 from cobaya_deltamap.physics.masks import coverage
 from cobaya_deltamap.simulation.presets import channel_list
 

@@ -7,7 +7,7 @@ sign of U, and the wrong pixel ordering.
 import argparse
 
 from cobaya_deltamap.analysis.diagnostics import diagnose
-from cobaya_deltamap.files.datasets import load_dataset
+from cobaya_deltamap.files.datasets.store import load_dataset
 from cobaya_deltamap.preparation.hindsight import added_noise, misordered_inputs
 
 from . import common, output

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from cobaya_deltamap.base.errors import InputError
-from cobaya_deltamap.files.conventions import Hints
-from cobaya_deltamap.files.dataset_reader import CHANNEL_KEYS, DATASET_KEYS, open_mask
-from cobaya_deltamap.files.healpix import MapFile
+from cobaya_deltamap.files.datasets.reader import CHANNEL_KEYS, DATASET_KEYS, open_mask
+from cobaya_deltamap.files.maps.conventions import Hints
+from cobaya_deltamap.files.maps.healpix import MapFile
 from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.preparation.survey import SURVEY_CHANNEL_KEYS, SURVEY_KEYS
 from cobaya_deltamap.simulation.presets import PRESETS, SURVEY_PRESETS, channel_list

@@ -13,8 +13,8 @@ import numpy as np
 
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.resources import is_first_rank
-from cobaya_deltamap.files.dataset_reader import DATASET_FILE
-from cobaya_deltamap.files.datasets import save_dataset
+from cobaya_deltamap.files.datasets.reader import DATASET_FILE
+from cobaya_deltamap.files.datasets.store import save_dataset
 from cobaya_deltamap.files.output import refuse_overwrite
 from cobaya_deltamap.simulation.ensemble import run_ensemble
 from cobaya_deltamap.simulation.sky import DUST_MODELS, SYNCHROTRON_MODELS, Sky

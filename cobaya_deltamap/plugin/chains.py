@@ -17,8 +17,8 @@ from cobaya.yaml import yaml_load_file
 from getdist import loadMCSamples
 
 from cobaya_deltamap.base.errors import InputError
-from cobaya_deltamap.files.checksum import checksums
-from cobaya_deltamap.files.dataset_reader import open_dataset, read_provenance
+from cobaya_deltamap.files.datasets.checksum import checksums
+from cobaya_deltamap.files.datasets.reader import open_dataset, read_provenance
 from cobaya_deltamap.simulation.simulator import built_in_simulation
 
 USUAL_BURN_IN = 0.3

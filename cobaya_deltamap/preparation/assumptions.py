@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 from cobaya_deltamap.base.columns import aligned
-from cobaya_deltamap.files.bandpasses import describe_band
-from cobaya_deltamap.files.conventions import FRAME_NAMES
-from cobaya_deltamap.files.covariances import CovarianceFile
-from cobaya_deltamap.files.healpix import MapFile
+from cobaya_deltamap.files.maps.conventions import FRAME_NAMES
+from cobaya_deltamap.files.maps.covariances import CovarianceFile
+from cobaya_deltamap.files.maps.healpix import MapFile
 from cobaya_deltamap.files.section import Section
+from cobaya_deltamap.files.tables.bandpasses import describe_band
 
 from .noise_maps import noise_columns
 from .observation import Observation, stated_fwhm

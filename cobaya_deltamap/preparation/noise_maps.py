@@ -7,8 +7,8 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
-from cobaya_deltamap.files.conventions import plain_name
-from cobaya_deltamap.files.healpix import HITS, MapFile, noise_pattern
+from cobaya_deltamap.files.maps.conventions import plain_name
+from cobaya_deltamap.files.maps.healpix import HITS, MapFile, noise_pattern
 from cobaya_deltamap.files.units import find_power
 from cobaya_deltamap.physics.windows import ARCMIN
 

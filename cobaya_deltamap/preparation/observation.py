@@ -10,12 +10,16 @@ import numpy as np
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import Channel, Noise
-from cobaya_deltamap.files.bandpasses import read_band, read_name
-from cobaya_deltamap.files.conventions import Hints
-from cobaya_deltamap.files.covariances import COVARIANCE_KEYS, CovarianceFile, open_covariance
-from cobaya_deltamap.files.healpix import MapFile
-from cobaya_deltamap.files.multipoles import read_beam, read_noise_spectrum, read_transfer_function
+from cobaya_deltamap.files.maps.conventions import Hints
+from cobaya_deltamap.files.maps.covariances import COVARIANCE_KEYS, CovarianceFile, open_covariance
+from cobaya_deltamap.files.maps.healpix import MapFile
 from cobaya_deltamap.files.section import FLAGS, Section
+from cobaya_deltamap.files.tables.bandpasses import read_band, read_name
+from cobaya_deltamap.files.tables.multipoles import (
+    read_beam,
+    read_noise_spectrum,
+    read_transfer_function,
+)
 from cobaya_deltamap.files.units import parse_unit
 from cobaya_deltamap.physics.bands import Band
 from cobaya_deltamap.physics.windows import (

@@ -12,11 +12,11 @@ from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.resources import progress_bar
 from cobaya_deltamap.base.version import __version__
 from cobaya_deltamap.data.dataset import Dataset, check_window
-from cobaya_deltamap.files.dataset_reader import DATASET_FILE
-from cobaya_deltamap.files.datasets import save_dataset
-from cobaya_deltamap.files.healpix import missing_pixels
+from cobaya_deltamap.files.datasets.reader import DATASET_FILE
+from cobaya_deltamap.files.datasets.run_file import RUN_FILE
+from cobaya_deltamap.files.datasets.store import save_dataset
+from cobaya_deltamap.files.maps.healpix import missing_pixels
 from cobaya_deltamap.files.output import refuse_overwrite
-from cobaya_deltamap.files.run_file import RUN_FILE
 from cobaya_deltamap.physics.windows import Window
 
 from .masked.gaps import Mask

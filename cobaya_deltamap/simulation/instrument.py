@@ -10,9 +10,9 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
-from cobaya_deltamap.files.bandpasses import number_repeats
-from cobaya_deltamap.files.healpix import MapFile
+from cobaya_deltamap.files.maps.healpix import MapFile
 from cobaya_deltamap.files.section import Section
+from cobaya_deltamap.files.tables.bandpasses import number_repeats
 from cobaya_deltamap.physics.masks import galactic_cut
 
 

@@ -18,8 +18,8 @@ from cobaya_deltamap.data.dataset import (
     check_window,
     template_window,
 )
-from cobaya_deltamap.files.dataset_reader import CHANNEL_KEYS, read_channel
-from cobaya_deltamap.files.healpix import MapFile
+from cobaya_deltamap.files.datasets.reader import CHANNEL_KEYS, read_channel
+from cobaya_deltamap.files.maps.healpix import MapFile
 from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.physics.cmb import Spectra
 from cobaya_deltamap.physics.harmonics import mode_count, multipoles, synthesize

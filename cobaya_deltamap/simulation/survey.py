@@ -16,7 +16,7 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import check_channels
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
-from cobaya_deltamap.files.healpix import MapFile, write_map, write_qu
+from cobaya_deltamap.files.maps.healpix import MapFile, write_map, write_qu
 from cobaya_deltamap.files.output import staged
 from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.physics.cmb import PAPER_COSMOLOGY, REFERENCE_LMAX, Spectra

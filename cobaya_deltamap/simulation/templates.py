@@ -11,8 +11,8 @@ from scipy.optimize import brentq
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
-from cobaya_deltamap.files.conventions import Hints
-from cobaya_deltamap.files.healpix import MapFile
+from cobaya_deltamap.files.maps.conventions import Hints
+from cobaya_deltamap.files.maps.healpix import MapFile
 from cobaya_deltamap.physics.bands import Band
 from cobaya_deltamap.physics.harmonics import (
     as_complex,

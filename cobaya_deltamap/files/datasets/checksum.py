@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from .dataset_reader import DATASET_KEYS, MASKED_KEYS, open_dataset
+from .reader import DATASET_KEYS, MASKED_KEYS, open_dataset
 
 _LEADING_BYTES = 1 << 24
 

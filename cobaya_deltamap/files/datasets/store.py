@@ -8,12 +8,12 @@ import yaml
 
 from cobaya_deltamap.data.dataset import Dataset, SmoothedDataset
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
+from cobaya_deltamap.files.output import staged
 
-from .dataset_reader import DATASET_FILE, open_dataset, read_smoothed
-from .dataset_writer import write_smoothed, write_templates
 from .masked_format import read_masked, write_masked
-from .output import staged
+from .reader import DATASET_FILE, open_dataset, read_smoothed
 from .run_file import RUN_FILE, run_file, warn_of_stale_chain
+from .writer import write_smoothed, write_templates
 
 
 def load_dataset(path: str | PathLike[str]) -> Dataset:

@@ -14,13 +14,19 @@ import numpy as np
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.resources import require_memory
+from cobaya_deltamap.files.fits_files import (
+    choose_column,
+    choose_hdu,
+    open_fits,
+    portable_cards,
+    table_hdus,
+)
+from cobaya_deltamap.files.text import native_path
+from cobaya_deltamap.files.units import Unit
 from cobaya_deltamap.physics.bands import Band
 
 from .conventions import Hints, plain_name, read_conventions
-from .fits_files import choose_column, choose_hdu, open_fits, portable_cards, table_hdus
 from .mask_doubts import mask_doubt
-from .text import native_path
-from .units import Unit
 
 log = logging.getLogger("cobaya_deltamap")
 

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from cobaya_deltamap.data.dataset import Channel, Dataset, Noise, SmoothedDataset
-
-from .healpix import write_map, write_qu
+from cobaya_deltamap.files.maps.healpix import write_map, write_qu
 
 
 def write_smoothed(dataset: SmoothedDataset, stage: Path) -> dict[str, Any]:

@@ -15,13 +15,13 @@ from scipy.linalg import lapack
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError, choose
 from cobaya_deltamap.base.resources import require_memory
+from cobaya_deltamap.files.fits_files import choose_hdu, is_fits, open_fits
+from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.physics.bands import Band
 
 from .conventions import Hints, read_conventions
-from .fits_files import choose_hdu, is_fits, open_fits
 from .healpix import MapFile
 from .matrices import load_npy
-from .section import Section
 
 log = logging.getLogger("cobaya_deltamap")
 

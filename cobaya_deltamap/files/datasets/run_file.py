@@ -12,7 +12,7 @@ from cobaya_deltamap.physics.cmb import PAPER_COSMOLOGY, damped_amplitude
 from cobaya_deltamap.physics.foregrounds import DEFAULT_FOREGROUNDS
 
 from .checksum import checksums
-from .dataset_reader import DATASET_FILE
+from .reader import DATASET_FILE
 
 log = logging.getLogger("cobaya_deltamap")
 

@@ -11,10 +11,15 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
-
-from .conventions import Hints
-from .fits_files import choose_column, choose_hdu, is_fits, open_fits, table_hdus
-from .text import read_text
+from cobaya_deltamap.files.fits_files import (
+    choose_column,
+    choose_hdu,
+    is_fits,
+    open_fits,
+    table_hdus,
+)
+from cobaya_deltamap.files.maps.conventions import Hints
+from cobaya_deltamap.files.text import read_text
 
 AXIS, INDEX, OTHER = "axis", "index", "other"
 Vocabulary = Sequence[tuple[str, str]]

@@ -17,14 +17,18 @@ from cobaya_deltamap.data.dataset import (
     check_channels,
     check_window,
 )
+from cobaya_deltamap.files.maps.conventions import (
+    CONVENTION_KEYS,
+    FRAME_NAMES,
+    Hints,
+    settle_frames,
+)
+from cobaya_deltamap.files.maps.healpix import MapFile, missing_pixels
+from cobaya_deltamap.files.maps.matrices import read_matrix
+from cobaya_deltamap.files.section import Section
+from cobaya_deltamap.files.tables.bandpasses import BAND_KEYS, number_repeats, read_band, read_name
+from cobaya_deltamap.files.tables.multipoles import read_noise_spectrum
 from cobaya_deltamap.physics.windows import Window
-
-from .bandpasses import BAND_KEYS, number_repeats, read_band, read_name
-from .conventions import CONVENTION_KEYS, FRAME_NAMES, Hints, settle_frames
-from .healpix import MapFile, missing_pixels
-from .matrices import read_matrix
-from .multipoles import read_noise_spectrum
-from .section import Section
 
 DATASET_FILE = "dataset.yaml"
 SHARED_KEYS = (

@@ -7,9 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from cobaya_deltamap.base.errors import InputError, unknown
-
-from .section import Section
-from .units import Unit, parse_power
+from cobaya_deltamap.files.section import Section
+from cobaya_deltamap.files.units import Unit, parse_power
 
 log = logging.getLogger("cobaya_deltamap")
 

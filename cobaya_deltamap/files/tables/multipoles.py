@@ -8,11 +8,11 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.files.maps.conventions import Hints
+from cobaya_deltamap.files.units import find_power
 from cobaya_deltamap.physics.windows import continued
 
-from .conventions import Hints
-from .tables import AXIS, INDEX, OTHER, Table, Vocabulary, could_be_multipoles, read_table
-from .units import find_power
+from .table import AXIS, INDEX, OTHER, Table, Vocabulary, could_be_multipoles, read_table
 
 log = logging.getLogger("cobaya_deltamap")
 

@@ -15,12 +15,12 @@ from cobaya_deltamap.data.cells import Cells
 from cobaya_deltamap.data.coverage import SkyCoverage
 from cobaya_deltamap.data.dataset import Channel, Noise
 from cobaya_deltamap.data.masked_dataset import Functionals, MaskedDataset, kept_pixels
+from cobaya_deltamap.files.maps.conventions import Hints
+from cobaya_deltamap.files.section import Section
+from cobaya_deltamap.files.tables.bandpasses import BAND_KEYS, read_band, read_name
 
-from .bandpasses import BAND_KEYS, read_band, read_name
-from .conventions import Hints
-from .dataset_reader import open_templates, read_provenance, read_templates
-from .dataset_writer import write_band
-from .section import Section
+from .reader import open_templates, read_provenance, read_templates
+from .writer import write_band
 
 _CHANNEL_KEYS = (*BAND_KEYS, "modes", "noise", "noise_shape", "row")
 _REMEDY = "Prepare the dataset again, or copy its whole folder."

@@ -9,11 +9,11 @@ from scipy import constants
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError, choose
+from cobaya_deltamap.files.maps.conventions import Hints
+from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.physics.bands import Band
 
-from .conventions import Hints
-from .section import Section
-from .tables import AXIS, INDEX, OTHER, Table, Vocabulary, read_table
+from .table import AXIS, INDEX, OTHER, Table, Vocabulary, read_table
 
 log = logging.getLogger("cobaya_deltamap")
 
