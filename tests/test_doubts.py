@@ -10,7 +10,7 @@ from surveys import latitude, write_mask
 
 from cobaya_deltamap.files.maps.healpix import MapFile
 from cobaya_deltamap.plugin import fast_camb
-from cobaya_deltamap.preparation.survey import read_survey
+from cobaya_deltamap.preparation.survey.reader import read_survey
 
 HOLES = np.random.default_rng(0).random(12 * 32**2) > 0.05
 MASKS = {

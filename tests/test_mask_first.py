@@ -13,7 +13,7 @@ from cobaya_deltamap.base.linalg import symmetric
 from cobaya_deltamap.physics.cmb import reference_spectra
 from cobaya_deltamap.physics.harmonics import per_mode
 from cobaya_deltamap.physics.windows import pixel_window
-from cobaya_deltamap.preparation.masked.basis import Basis
+from cobaya_deltamap.preparation.masked.exact.basis import Basis
 from cobaya_deltamap.preparation.masked.footprint import make_footprint
 from cobaya_deltamap.preparation.masked.grid import Grid
 

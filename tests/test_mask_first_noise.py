@@ -9,7 +9,7 @@ from surveys import latitude, write_mask
 from cobaya_deltamap.preparation.masked.gaps import Mask
 from cobaya_deltamap.preparation.masked.projector import Projector
 from cobaya_deltamap.preparation.masked.scales import REACH, Scales
-from cobaya_deltamap.preparation.survey import read_survey
+from cobaya_deltamap.preparation.survey.reader import read_survey
 
 DRAWS = 250
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from support import ARCMIN, write_qu, write_survey
 
 from cobaya_deltamap import InputError, load_dataset, prepare
-from cobaya_deltamap.preparation.noise_maps import read_noise_power
-from cobaya_deltamap.preparation.survey import read_survey
+from cobaya_deltamap.preparation.survey.noise_maps import read_noise_power
+from cobaya_deltamap.preparation.survey.reader import read_survey
 from validation.literal import g
 
 NPIX, RNG = 48, np.random.default_rng(0)

@@ -10,7 +10,7 @@ from support import ARCMIN, write_qu, write_survey
 from cobaya_deltamap import InputError
 from cobaya_deltamap.physics.windows import pixel_window
 from cobaya_deltamap.preparation.masked.scales import REACH, choose_scales
-from cobaya_deltamap.preparation.survey import read_survey
+from cobaya_deltamap.preparation.survey.reader import read_survey
 
 
 def scales_of(folder, nside, request=(None, None, None), **keys):

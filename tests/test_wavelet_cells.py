@@ -14,11 +14,11 @@ from cobaya_deltamap.physics.harmonics import to_harmonics
 from cobaya_deltamap.preparation.masked.footprint import smooth_footprint
 from cobaya_deltamap.preparation.masked.gaps import Mask
 from cobaya_deltamap.preparation.masked.grid import Grid
-from cobaya_deltamap.preparation.masked.needlets import needlet_bands
 from cobaya_deltamap.preparation.masked.projector import Projector
-from cobaya_deltamap.preparation.masked.pure_b import PureB
 from cobaya_deltamap.preparation.masked.scales import REACH, Scales
-from cobaya_deltamap.preparation.survey import read_survey
+from cobaya_deltamap.preparation.masked.wavelet.needlets import needlet_bands
+from cobaya_deltamap.preparation.masked.wavelet.pure_b import PureB
+from cobaya_deltamap.preparation.survey.reader import read_survey
 
 NPIX, ELL = 12 * 32**2, np.arange(96)
 KEPT = np.abs(latitude(32)) > 15

@@ -9,7 +9,7 @@ from cobaya_deltamap.files.datasets.reader import CHANNEL_KEYS, DATASET_KEYS, op
 from cobaya_deltamap.files.maps.conventions import Hints
 from cobaya_deltamap.files.maps.healpix import MapFile
 from cobaya_deltamap.files.section import Section
-from cobaya_deltamap.preparation.survey import SURVEY_CHANNEL_KEYS, SURVEY_KEYS
+from cobaya_deltamap.preparation.survey.reader import SURVEY_CHANNEL_KEYS, SURVEY_KEYS
 from cobaya_deltamap.simulation.presets import PRESETS, SURVEY_PRESETS, channel_list
 from cobaya_deltamap.simulation.simulator import Simulation
 from cobaya_deltamap.simulation.survey import SurveySimulation

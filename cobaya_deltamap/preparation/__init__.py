@@ -1,1 +1,5 @@
-"""From a survey's full-resolution maps to a dataset."""
+"""From what a user has to a dataset.
+
+`survey` reads what the user states. `masked` masks the maps first and makes format 2, and
+`smoothed` is the paper's preparation, which makes format 1. `pipeline` chooses and saves.
+"""

@@ -6,8 +6,8 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import Dataset, SmoothedDataset
 
-from .smooth_first import regularizing_noise
-from .survey import misordered_maps
+from .smoothed.smooth_first import regularizing_noise
+from .survey.reader import misordered_maps
 
 
 def added_noise(dataset: Dataset) -> Array | None:

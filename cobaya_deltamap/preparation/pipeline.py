@@ -22,8 +22,8 @@ from cobaya_deltamap.physics.windows import Window
 from .masked.gaps import Mask
 from .masked.projector import Projector
 from .masked.scales import REACH, Scales, check_request, choose_scales
-from .smooth_first import smooth_first
-from .survey import Survey, read_survey
+from .smoothed.smooth_first import smooth_first
+from .survey.reader import Survey, read_survey
 
 log = logging.getLogger("cobaya_deltamap")
 

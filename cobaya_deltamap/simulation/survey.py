@@ -26,9 +26,13 @@ from cobaya_deltamap.physics.windows import Window
 from cobaya_deltamap.preparation.masked.gaps import Mask
 from cobaya_deltamap.preparation.masked.projector import Projector
 from cobaya_deltamap.preparation.masked.scales import REACH, choose_scales
-from cobaya_deltamap.preparation.noise_maps import noise_columns, read_noise_power
-from cobaya_deltamap.preparation.observation import Observation, check_noise_maps, read_observation
-from cobaya_deltamap.preparation.survey import SURVEY_CHANNEL_KEYS
+from cobaya_deltamap.preparation.survey.noise_maps import noise_columns, read_noise_power
+from cobaya_deltamap.preparation.survey.observation import (
+    Observation,
+    check_noise_maps,
+    read_observation,
+)
+from cobaya_deltamap.preparation.survey.reader import SURVEY_CHANNEL_KEYS
 
 from .instrument import channel_entries, read_mask
 from .presets import NOMINAL_SKY, survey_preset

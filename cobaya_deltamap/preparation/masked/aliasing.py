@@ -8,7 +8,7 @@ import numpy as np
 
 from cobaya_deltamap.physics.cmb import reference_spectra
 from cobaya_deltamap.physics.windows import ARCMIN, continued
-from cobaya_deltamap.preparation.observation import Observation
+from cobaya_deltamap.preparation.survey.observation import Observation
 
 from .grid import is_averaged
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.physics.windows import ARCMIN
-from cobaya_deltamap.preparation.noise_maps import read_noise_power
-from cobaya_deltamap.preparation.observation import Observation
+from cobaya_deltamap.preparation.survey.noise_maps import read_noise_power
+from cobaya_deltamap.preparation.survey.observation import Observation
 
 from .grid import Grid, pixels_holding
 

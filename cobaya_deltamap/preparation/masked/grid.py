@@ -10,7 +10,7 @@ import numpy as np
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.physics.harmonics import analyze, lmax_of, multipoles, synthesize
 from cobaya_deltamap.physics.windows import pixel_window
-from cobaya_deltamap.preparation.observation import Observation
+from cobaya_deltamap.preparation.survey.observation import Observation
 
 FINEST = 128
 """Maps at least this fine are taken through their harmonics, to a grid of this Nside."""

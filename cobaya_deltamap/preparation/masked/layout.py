@@ -8,7 +8,7 @@ import numpy as np
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.coverage import SkyCoverage
-from cobaya_deltamap.preparation.observation import Observation
+from cobaya_deltamap.preparation.survey.observation import Observation
 
 from .footprint import noise_weight, smooth_precision
 from .gaps import Depth, Mask

@@ -14,7 +14,7 @@ from cobaya_deltamap.physics.harmonics import (
     rotate,
     synthesize,
 )
-from cobaya_deltamap.preparation.observation import Observation
+from cobaya_deltamap.preparation.survey.observation import Observation
 
 from .grid import FINEST, Grid, band_limit
 

@@ -13,7 +13,7 @@ import numpy as np
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.physics.harmonics import multipoles, rotate, synthesize
-from cobaya_deltamap.preparation.observation import Observation
+from cobaya_deltamap.preparation.survey.observation import Observation
 
 from .grid import FINEST, band_limit, degrade, is_averaged
 

@@ -13,15 +13,15 @@ from cobaya_deltamap.data.cells import Cells
 from cobaya_deltamap.data.dataset import Channel, Noise, Template
 from cobaya_deltamap.data.masked_dataset import MaskedDataset, kept_pixels
 from cobaya_deltamap.physics.windows import ARCMIN
-from cobaya_deltamap.preparation.observation import Observation
+from cobaya_deltamap.preparation.survey.observation import Observation
 
-from .exact import ExactProjector, ExactValues
+from .exact.projector import ExactProjector, ExactValues
 from .gaps import Mask
 from .grid import Grid
 from .layout import Layout
 from .mismatch import differences, judge, probe_maps
 from .scales import Scales
-from .wavelet import WaveletProjector, WaveletValues
+from .wavelet.projector import WaveletProjector, WaveletValues
 
 log = logging.getLogger("cobaya_deltamap")
 

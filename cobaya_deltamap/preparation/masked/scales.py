@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cobaya_deltamap.base.errors import InputError
-from cobaya_deltamap.preparation.observation import Observation
+from cobaya_deltamap.preparation.survey.observation import Observation
 
 from .aliasing import unaliased, warn_of_unstated_pixels
 from .grid import band_limit

@@ -19,8 +19,7 @@ from cobaya_deltamap.physics.harmonics import (
     multipoles,
     synthesize,
 )
-
-from .grid import Grid, degrade
+from cobaya_deltamap.preparation.masked.grid import Grid, degrade
 
 TEMPLATE_NSIDE = 32
 _FAINTEST = 1e-3  # of the largest eigenvalue; the rest lie almost wholly under the mask

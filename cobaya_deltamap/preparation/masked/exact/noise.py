@@ -14,10 +14,10 @@ from cobaya_deltamap.base.linalg import symmetric
 from cobaya_deltamap.data.dataset import Noise
 from cobaya_deltamap.physics.harmonics import analyze, quarter_turn
 from cobaya_deltamap.physics.windows import ARCMIN
+from cobaya_deltamap.preparation.masked.grid import degrade
+from cobaya_deltamap.preparation.masked.matching import Matching
 
 from .basis import Basis, isotropic_covariance
-from .grid import degrade
-from .matching import Matching
 
 _NOISE_NSIDE = 64  # at which the functionals are smooth enough to be summed with a variance map
 _SAME_SHAPE = 1e-6  # shapes that agree to single precision are one shape

@@ -8,12 +8,12 @@ import numpy as np
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.resources import progress_bar, require_memory
 from cobaya_deltamap.physics.harmonics import mode_count
+from cobaya_deltamap.preparation.masked.footprint import make_footprint
+from cobaya_deltamap.preparation.masked.grid import degrade
+from cobaya_deltamap.preparation.masked.layout import Layout
+from cobaya_deltamap.preparation.masked.mismatch import mismatches
 
 from .basis import TEMPLATE_NSIDE, Basis
-from .footprint import make_footprint
-from .grid import degrade
-from .layout import Layout
-from .mismatch import mismatches
 from .noise import NoiseProjector
 
 

@@ -10,9 +10,9 @@ from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import Noise
 from cobaya_deltamap.physics.harmonics import multipoles
 from cobaya_deltamap.physics.windows import ARCMIN
+from cobaya_deltamap.preparation.survey.reader import SurveyChannel
 
 from .resampling import Resampler
-from .survey import SurveyChannel
 
 LARGEST_APPROXIMATION = 0.05
 """The largest relative error in a noise variance that `approximate_beams` may cause."""

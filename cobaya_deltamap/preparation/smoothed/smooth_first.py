@@ -14,12 +14,12 @@ from cobaya_deltamap.files.maps.healpix import missing_pixels
 from cobaya_deltamap.physics.harmonics import rotate, synthesize
 from cobaya_deltamap.physics.masks import coverage, degrade_mask
 from cobaya_deltamap.physics.windows import Window
+from cobaya_deltamap.preparation.survey.noise_maps import read_noise_power
+from cobaya_deltamap.preparation.survey.reader import Survey, SurveyChannel
 
 from . import missing
 from .noise import LARGEST_APPROXIMATION, NoisePropagator, shared_transfer
-from .noise_maps import read_noise_power
 from .resampling import Resampler
-from .survey import Survey, SurveyChannel
 
 log = logging.getLogger("cobaya_deltamap")
 

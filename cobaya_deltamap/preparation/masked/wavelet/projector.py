@@ -14,14 +14,14 @@ from cobaya_deltamap.inference.model.modulated_prior import field_spectrum
 from cobaya_deltamap.physics.harmonics import as_complex, from_harmonics
 from cobaya_deltamap.physics.masks import foreground_rank
 from cobaya_deltamap.physics.windows import ARCMIN
+from cobaya_deltamap.preparation.masked.footprint import smooth_footprint
+from cobaya_deltamap.preparation.masked.gaps import Depth
+from cobaya_deltamap.preparation.masked.grid import degrade, pixels_holding
+from cobaya_deltamap.preparation.masked.layout import Layout
+from cobaya_deltamap.preparation.masked.matching import Matching
+from cobaya_deltamap.preparation.masked.mismatch import mismatches
 
 from .cell_response import cell_response
-from .footprint import smooth_footprint
-from .gaps import Depth
-from .grid import degrade, pixels_holding
-from .layout import Layout
-from .matching import Matching
-from .mismatch import mismatches
 from .needlets import Needlet, needlet_bands
 from .pure_b import PureB
 from .splits import split_products, with_measured_noise

@@ -14,9 +14,9 @@ from scipy.linalg import eigh
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.physics.masks import coverage
+from cobaya_deltamap.preparation.survey.reader import SurveyChannel
 
 from .resampling import Resampler
-from .survey import SurveyChannel
 
 TOLERANCE = 1e-5
 """Patterns that the missing pixels reach with less than this relative amplitude are kept."""

@@ -1,0 +1,1 @@
+"""The exact part: a `basis` of functionals of the kept sky, and each channel's `noise` in it."""
