@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 from .base.version import __version__
 
 if TYPE_CHECKING:
+    from .analysis.checks.expansion_order import check_expansion
+    from .analysis.checks.null_test import null_test
+    from .analysis.checks.robustness import check_robustness
     from .analysis.fitting import fit
     from .analysis.forecasting import forecast
-    from .analysis.null_test import null_test
     from .analysis.reionization import free_tau
-    from .analysis.robustness import check_expansion
     from .analysis.spectrum import band_spectrum
-    from .analysis.variations import check_robustness
     from .base.errors import InputError
     from .base.parameters import Parameter
     from .data.dataset import Dataset
@@ -50,14 +50,14 @@ _MODULES = {
     "SurveySimulation": "simulation.survey",
     "band_spectrum": "analysis.spectrum",
     "beside_run_file": "plugin.paths",
-    "check_expansion": "analysis.robustness",
-    "check_robustness": "analysis.variations",
+    "check_expansion": "analysis.checks.expansion_order",
+    "check_robustness": "analysis.checks.robustness",
     "fit": "analysis.fitting",
     "forecast": "analysis.forecasting",
     "free_tau": "analysis.reionization",
     "load_dataset": "files.datasets.store",
     "long_steps": "plugin.long_steps",
-    "null_test": "analysis.null_test",
+    "null_test": "analysis.checks.null_test",
     "prepare": "preparation.pipeline",
     "run_ensemble": "simulation.ensemble",
     "save_dataset": "files.datasets.store",

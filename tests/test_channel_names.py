@@ -16,7 +16,7 @@ from cobaya_deltamap import (
     null_test,
     prepare,
 )
-from cobaya_deltamap.analysis.slips import _map_slips
+from cobaya_deltamap.analysis.checks.slips import _map_slips
 from cobaya_deltamap.cli.main import main
 
 NAMES = ["низ", "Низ", "低频", "高频", "a-b", "a_b", "$x/y: #1", "K band"]

@@ -26,7 +26,7 @@ from cobaya_deltamap import (
     prepare,
     save_dataset,
 )
-from cobaya_deltamap.analysis.wider_mask import without_bright_sky
+from cobaya_deltamap.analysis.checks.wider_mask import without_bright_sky
 from cobaya_deltamap.cli.main import main
 from cobaya_deltamap.physics.cmb import reference_spectra
 from cobaya_deltamap.physics.harmonics import multipoles, synthesize

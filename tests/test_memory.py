@@ -6,7 +6,7 @@ import psutil
 import pytest
 
 from cobaya_deltamap.base import resources
-from cobaya_deltamap.cli import check
+from cobaya_deltamap.cli.commands import check
 from cobaya_deltamap.cli.main import main
 
 

@@ -9,8 +9,8 @@ from scipy import stats
 from support import OTHER, POINT, SCATTERS, terms
 
 from cobaya_deltamap import InputError, Posterior, Simulation, Sky, fit, forecast, save_dataset
-from cobaya_deltamap.analysis.diagnostics import RARE
-from cobaya_deltamap.analysis.robustness import ExpansionCheck
+from cobaya_deltamap.analysis.checks.diagnostics import RARE
+from cobaya_deltamap.analysis.checks.expansion_order import ExpansionCheck
 from cobaya_deltamap.inference.maps.cleaning import VariationPrior
 from cobaya_deltamap.inference.model.modulated_prior import (
     field_spectrum,

@@ -11,7 +11,7 @@ from support import OTHER, POINT, terms
 from theories import OneRun
 
 from cobaya_deltamap import InputError, Posterior, Sky, Spectra, SurveySimulation, fit, save_dataset
-from cobaya_deltamap.analysis.diagnostics import diagnose
+from cobaya_deltamap.analysis.checks.diagnostics import diagnose
 from cobaya_deltamap.base.linalg import symmetric
 from cobaya_deltamap.inference.cells.mean_offsets import MeanOffsets
 from cobaya_deltamap.inference.cells.patterns import free_amplitudes

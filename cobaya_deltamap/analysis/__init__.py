@@ -1,1 +1,5 @@
-"""What is computed from a posterior without a sampler: fits, forecasts, checks and maps."""
+"""What is computed from a posterior without a sampler.
+
+`fitting` finds the best point, with `minimizer` in the `coordinates` that suit it. From a point
+come Fisher errors, forecasts, band powers and separated maps. `checks` asks whether to trust it.
+"""

@@ -1,1 +1,4 @@
-"""The `cobaya-deltamap` command."""
+"""The `cobaya-deltamap` command.
+
+`main` hands the arguments to one of the `commands`. The other modules hold what those share.
+"""

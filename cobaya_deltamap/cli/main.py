@@ -11,7 +11,8 @@ from numpy.linalg import LinAlgError
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.version import __version__
 
-from . import (
+from . import terminal
+from .commands import (
     check,
     clean,
     fit,
@@ -22,7 +23,6 @@ from . import (
     robustness,
     simulate,
     spectrum,
-    terminal,
 )
 
 _COMMANDS = (prepare, check, fit, clean, spectrum, plot, robustness, null_test, forecast, simulate)

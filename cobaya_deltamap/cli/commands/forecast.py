@@ -9,8 +9,7 @@ from dataclasses import asdict
 
 from cobaya_deltamap.analysis.forecasting import forecast
 from cobaya_deltamap.base.errors import InputError
-
-from . import common, instrument, output
+from cobaya_deltamap.cli import common, instrument, output
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

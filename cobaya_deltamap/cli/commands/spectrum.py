@@ -11,9 +11,8 @@ import numpy as np
 
 from cobaya_deltamap.analysis.fitting import fit
 from cobaya_deltamap.analysis.spectrum import FIELDS, BandSpectrum, band_spectrum
+from cobaya_deltamap.cli import common, output
 from cobaya_deltamap.files.output import refuse_overwrite, staged
-
-from . import common, output
 
 _TABLE = "spectrum.txt"
 _HEADER = """\

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from cobaya_deltamap.analysis.fisher import sigma_r
+from cobaya_deltamap.analysis.fitting import Fit, fit
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.inference.posterior import Posterior
-
-from .fisher import sigma_r
-from .fitting import Fit, fit
 
 LARGEST_SHIFT = 1.0
 """In units of the smaller error on r."""

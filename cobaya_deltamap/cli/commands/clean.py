@@ -13,12 +13,11 @@ import numpy as np
 from cobaya_deltamap.analysis.fitting import fit
 from cobaya_deltamap.analysis.separation import Separation, separate
 from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.cli import common, output
 from cobaya_deltamap.files.maps.healpix import write_qu
 from cobaya_deltamap.files.output import refuse_overwrite, staged
 from cobaya_deltamap.inference.options import Options
 from cobaya_deltamap.physics.cmb import PAPER_COSMOLOGY
-
-from . import common, output
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

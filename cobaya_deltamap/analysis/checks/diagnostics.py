@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
+from cobaya_deltamap.analysis.fisher import sigma_s
+from cobaya_deltamap.analysis.fitting import Fit, fit
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.inference.posterior import Posterior
 from cobaya_deltamap.physics.lensing import LENSING
 
-from .fisher import sigma_s
-from .fitting import Fit, fit
 from .slips import find_slip, is_plausible, odd_depths, too_faint
 
 RARE = 1e-3

@@ -7,8 +7,7 @@ import argparse
 
 from cobaya_deltamap.analysis.fisher import sigma_r, sigma_tau
 from cobaya_deltamap.analysis.fitting import ESTIMATORS, fit, held
-
-from . import common, output
+from cobaya_deltamap.cli import common, output
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

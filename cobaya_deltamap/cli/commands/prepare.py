@@ -7,10 +7,9 @@ and hardly masks the Galaxy. Also writes a Cobaya file that runs the dataset.
 
 import argparse
 
+from cobaya_deltamap.cli import common
 from cobaya_deltamap.files.datasets.run_file import RUN_FILE
 from cobaya_deltamap.preparation.pipeline import prepare
-
-from . import common
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -7,10 +7,9 @@ The other channels are the templates, and must be just enough for the model: cho
 import argparse
 from dataclasses import asdict
 
-from cobaya_deltamap.analysis.diagnostics import RARE
-from cobaya_deltamap.analysis.null_test import null_test
-
-from . import common, output
+from cobaya_deltamap.analysis.checks.diagnostics import RARE
+from cobaya_deltamap.analysis.checks.null_test import null_test
+from cobaya_deltamap.cli import common, output
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

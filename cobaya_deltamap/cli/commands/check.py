@@ -6,11 +6,10 @@ sign of U, and the wrong pixel ordering.
 
 import argparse
 
-from cobaya_deltamap.analysis.diagnostics import diagnose
+from cobaya_deltamap.analysis.checks.diagnostics import diagnose
+from cobaya_deltamap.cli import common, output
 from cobaya_deltamap.files.datasets.store import load_dataset
 from cobaya_deltamap.preparation.hindsight import added_noise, misordered_inputs
-
-from . import common, output
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

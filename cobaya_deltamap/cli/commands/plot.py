@@ -9,9 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from cobaya_deltamap.base.errors import InputError, choose
+from cobaya_deltamap.cli import common, output
 from cobaya_deltamap.files.output import staged
-
-from . import common, output
 
 _FORMATS = ("png", "pdf", "svg")
 _FEW_SAMPLES = 100

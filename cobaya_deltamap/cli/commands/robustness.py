@@ -8,12 +8,11 @@ second, under the modulated prior. Exits with status 3 if r is not to be trusted
 import argparse
 from typing import Any
 
-from cobaya_deltamap.analysis.robustness import check_expansion
-from cobaya_deltamap.analysis.variations import check_robustness
+from cobaya_deltamap.analysis.checks.expansion_order import check_expansion
+from cobaya_deltamap.analysis.checks.robustness import check_robustness
 from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.cli import common, output
 from cobaya_deltamap.data.dataset import Dataset
-
-from . import common, output
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

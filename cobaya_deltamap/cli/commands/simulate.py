@@ -13,14 +13,13 @@ import numpy as np
 
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.resources import is_first_rank
+from cobaya_deltamap.cli import common, instrument, output
 from cobaya_deltamap.files.datasets.reader import DATASET_FILE
 from cobaya_deltamap.files.datasets.store import save_dataset
 from cobaya_deltamap.files.output import refuse_overwrite
 from cobaya_deltamap.simulation.ensemble import run_ensemble
 from cobaya_deltamap.simulation.sky import DUST_MODELS, SYNCHROTRON_MODELS, Sky
 from cobaya_deltamap.simulation.survey import SURVEY_FILE, SurveySimulation
-
-from . import common, instrument, output
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

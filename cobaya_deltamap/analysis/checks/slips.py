@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 import healpy as hp
 import numpy as np
 
+from cobaya_deltamap.analysis.fitting import Fit, fit
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import Dataset, SmoothedDataset
 from cobaya_deltamap.inference.posterior import Posterior
-
-from .fitting import Fit, fit
 
 _PLAUSIBLE_S = (0.4, 2.5)
 _PLAUSIBLE_R = 0.2

@@ -8,15 +8,14 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from cobaya_deltamap.analysis.fitting import Fit, fit
+from cobaya_deltamap.analysis.forecasting import cleaning_weights
 from cobaya_deltamap.base import linalg
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.inference.model.sky_model import systematic_parameters
 from cobaya_deltamap.inference.posterior import Posterior
-
-from .fitting import Fit, fit
-from .forecasting import cleaning_weights
 
 
 @dataclass(frozen=True)

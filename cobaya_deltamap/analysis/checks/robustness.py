@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from cobaya_deltamap.analysis.fisher import sigma_r
+from cobaya_deltamap.analysis.fitting import Fit, fit
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.inference.posterior import Posterior
 
-from .fisher import sigma_r
-from .fitting import Fit, fit
 from .wider_mask import BRIGHT_SHARE, without_bright_sky
 
 LARGEST_SHIFT = 1.0

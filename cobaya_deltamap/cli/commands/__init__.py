@@ -1,0 +1,1 @@
+"""One module for each command, with `configure` and `run`. Its docstring is the command's help."""
