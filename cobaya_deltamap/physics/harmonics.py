@@ -161,3 +161,18 @@ def synthesis_matrix(nside: int, lmax: int, mask: Array | None = None) -> Array:
 def per_mode(spectra: Array, lmax: int) -> Array:
     """EE and BB spectra, or one spectrum for both, as one value per row of `synthesis_matrix`."""
     return np.broadcast_to(spectra[..., multipoles(lmax)], (2, mode_count(lmax))).ravel()
+
+
+@cache
+def field_spectrum(slope: float, power: int, lmax: int) -> Array:
+    """The spectrum of Ξ to the given `power`, where Ξ has C_ℓ ∝ (ℓ+1)^slope and unit variance."""
+    ell = np.arange(lmax + 1)
+    multiplicity = (2 * ell + 1) / (4 * np.pi)
+    spectrum = (ell + 1.0) ** slope
+    spectrum /= multiplicity @ spectrum
+    if power == 1:
+        return spectrum
+    x, weights = np.polynomial.legendre.leggauss(power * lmax + 1)
+    legendre = np.polynomial.legendre.legvander(x, lmax)
+    correlation = legendre @ (multiplicity * spectrum)
+    return np.maximum(2 * np.pi * (weights * correlation**power) @ legendre, 0)

@@ -16,10 +16,10 @@ from cobaya_deltamap.base.parameters import TENSOR_RATIO
 from cobaya_deltamap.base.resources import blas_threads
 from cobaya_deltamap.base.version import __version__
 from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.data.systematics import optional_parameters
 from cobaya_deltamap.files.datasets.checksum import checksums
 from cobaya_deltamap.files.datasets.reader import open_dataset
 from cobaya_deltamap.files.datasets.store import load_dataset
-from cobaya_deltamap.inference.model.sky_model import optional_parameters
 from cobaya_deltamap.inference.options import PARTS, Options
 from cobaya_deltamap.inference.part import Evaluation
 from cobaya_deltamap.inference.posterior import Posterior

@@ -13,9 +13,9 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError, choose
 from cobaya_deltamap.base.version import __version__
 from cobaya_deltamap.data.dataset import Channel
+from cobaya_deltamap.data.systematics import optional_parameters
 from cobaya_deltamap.files.maps.conventions import Hints
 from cobaya_deltamap.files.maps.healpix import MapFile
-from cobaya_deltamap.inference.model.sky_model import optional_parameters
 from cobaya_deltamap.physics.bands import Response
 from cobaya_deltamap.physics.cmb import REFERENCE_LMAX, Spectra, reference_spectra
 from cobaya_deltamap.physics.harmonics import analyze, mode_count, multipoles, quarter_turn, rotate

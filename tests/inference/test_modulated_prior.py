@@ -11,13 +11,9 @@ from support import OTHER, POINT, SCATTERS, terms
 from cobaya_deltamap import InputError, Posterior, Simulation, Sky, fit, forecast, save_dataset
 from cobaya_deltamap.analysis.checks.diagnostics import RARE
 from cobaya_deltamap.analysis.checks.expansion_order import ExpansionCheck
-from cobaya_deltamap.inference.maps.cleaning import VariationPrior
-from cobaya_deltamap.inference.model.modulated_prior import (
-    field_spectrum,
-    modulated_covariance,
-    template_overlaps,
-)
-from cobaya_deltamap.physics.harmonics import analyze, multipoles, synthesize
+from cobaya_deltamap.inference.model.mixing import VariationPrior
+from cobaya_deltamap.inference.model.modulated_prior import modulated_covariance, template_overlaps
+from cobaya_deltamap.physics.harmonics import analyze, field_spectrum, multipoles, synthesize
 from validation.literal import Literal, columns, g
 
 MODULATED = {"foreground_prior": "modulated"}

@@ -14,7 +14,7 @@ from cobaya_deltamap.base import linalg
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import Dataset
-from cobaya_deltamap.inference.model.sky_model import systematic_parameters
+from cobaya_deltamap.data.systematics import systematic_parameters
 from cobaya_deltamap.inference.posterior import Posterior
 
 

@@ -5,8 +5,9 @@ from scipy.linalg import blas, pinvh
 
 from cobaya_deltamap.base import linalg
 from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.inference.model.mixing import Mixing, Needs
 
-from .cleaning import Cleaned, Mixing, Needs, cancelling_combinations, prior_terms
+from .cleaning import Cleaned, cancelling_combinations, prior_terms
 
 
 def dense_blocks(channels: int, needs: Needs) -> tuple[int, bool]:

@@ -6,8 +6,9 @@ import numpy as np
 
 from cobaya_deltamap.base import linalg
 from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.inference.model.mixing import Mixing, VariationPrior
 
-from .cleaning import Cleaned, Mixing, VariationPrior, cancelling_combinations, prior_terms
+from .cleaning import Cleaned, cancelling_combinations, prior_terms
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,9 +11,10 @@ from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.resources import require_memory
 from cobaya_deltamap.data.dataset import Channel
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
+from cobaya_deltamap.inference.model.mixing import Needs
 from cobaya_deltamap.physics.windows import ARCMIN
 
-from .cleaning import Cleaner, Needs
+from .cleaning import Cleaner
 from .dense_cleaner import NormalEquationCleaner, NullSpaceCleaner, dense_blocks
 from .diagonal_cleaner import FixedWeightCleaner, ModeCleaner
 from .uniform_cleaner import UniformCleaner

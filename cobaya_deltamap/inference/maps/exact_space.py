@@ -14,6 +14,7 @@ from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import Channel, Dataset, Template
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.inference.model.expansions import PriorColumn
+from cobaya_deltamap.inference.model.mixing import VariationPrior
 from cobaya_deltamap.inference.model.modulated_prior import (
     find_template,
     modulated_covariance,
@@ -32,7 +33,6 @@ from cobaya_deltamap.physics.harmonics import (
 )
 from cobaya_deltamap.physics.windows import ARCMIN
 
-from .cleaning import VariationPrior
 from .exact_noise import dense_cleaner, fast_cleaner, uniform_variances, whitener
 from .matrix_space import MatrixSpace, mode_traces
 from .uniform_cleaner import UniformCleaner

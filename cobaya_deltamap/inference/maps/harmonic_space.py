@@ -9,11 +9,12 @@ from scipy.sparse.linalg import LinearOperator, cg
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import Dataset, SmoothedDataset
+from cobaya_deltamap.inference.model.mixing import Needs, VariationPrior
 from cobaya_deltamap.inference.model.sky_model import SkyModel
 from cobaya_deltamap.physics.harmonics import analyze, quarter_turn, synthesize
 from cobaya_deltamap.physics.windows import ARCMIN, Window
 
-from .cleaning import Cleaner, Needs, VariationPrior
+from .cleaning import Cleaner
 from .diagonal_cleaner import FixedWeightCleaner, ModeCleaner
 from .pixel_noise import singular_noise
 from .space import Pixels

@@ -8,9 +8,10 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.resources import require_memory
 from cobaya_deltamap.data.dataset import Channel, Noise, SmoothedDataset
+from cobaya_deltamap.inference.model.mixing import Needs
 from cobaya_deltamap.physics.harmonics import mode_count, per_mode
 
-from .cleaning import Cleaner, Needs
+from .cleaning import Cleaner
 from .dense_cleaner import NormalEquationCleaner, NullSpaceCleaner, dense_blocks
 from .diagonal_cleaner import FixedWeightCleaner, ModeCleaner
 

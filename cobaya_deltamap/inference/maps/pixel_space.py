@@ -9,6 +9,7 @@ from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.resources import progress_bar
 from cobaya_deltamap.data.dataset import Channel, Dataset, Noise, SmoothedDataset, Template
 from cobaya_deltamap.inference.model.expansions import PriorColumn
+from cobaya_deltamap.inference.model.mixing import Needs, VariationPrior
 from cobaya_deltamap.inference.model.modulated_prior import (
     find_template,
     modulated_covariance,
@@ -18,7 +19,6 @@ from cobaya_deltamap.inference.model.modulated_prior import (
 from cobaya_deltamap.inference.model.sky_model import SkyModel
 from cobaya_deltamap.physics.harmonics import per_mode, quarter_turn, synthesis_matrix, synthesize
 
-from .cleaning import Needs, VariationPrior
 from .matrix_space import MatrixSpace, mode_traces
 from .pixel_noise import build_cleaner, check_feasible, noise_covariance, takes_fast_path
 

@@ -5,9 +5,10 @@ from typing import Protocol
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.data.dataset import Channel, Dataset
+from cobaya_deltamap.inference.model.mixing import VariationPrior
 from cobaya_deltamap.inference.model.sky_model import SkyModel
 
-from .cleaning import Cleaner, VariationPrior
+from .cleaning import Cleaner
 
 
 class Covariance(Protocol):

@@ -8,8 +8,9 @@ import numpy as np
 
 from cobaya_deltamap.base import linalg
 from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.inference.model.mixing import Mixing
 
-from .cleaning import Cleaned, Mixing
+from .cleaning import Cleaned
 
 
 class UniformCleaner:

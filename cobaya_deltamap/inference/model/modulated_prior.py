@@ -8,12 +8,17 @@ import numpy as np
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import Dataset, Template
-from cobaya_deltamap.inference.maps.cleaning import VariationPrior
 from cobaya_deltamap.physics.bands import cmb_brightness
 from cobaya_deltamap.physics.foregrounds import Component
-from cobaya_deltamap.physics.harmonics import analyze_scalars, quarter_turn, scalar_multipoles
+from cobaya_deltamap.physics.harmonics import (
+    analyze_scalars,
+    field_spectrum,
+    quarter_turn,
+    scalar_multipoles,
+)
 
 from .expansions import PriorColumn
+from .mixing import VariationPrior
 
 
 def find_template(dataset: Dataset, component: Component) -> Template:
@@ -46,21 +51,6 @@ def is_falling(component: Component) -> bool:
     start = [p.start for p in component.means]
     low, high = component.spectrum.brightness(np.array([40.0, 200.0]), *start)
     return bool(low > high)
-
-
-@cache
-def field_spectrum(slope: float, power: int, lmax: int) -> Array:
-    """The spectrum of Ξ to the given `power`, where Ξ has C_ℓ ∝ (ℓ+1)^slope and unit variance."""
-    ell = np.arange(lmax + 1)
-    multiplicity = (2 * ell + 1) / (4 * np.pi)
-    spectrum = (ell + 1.0) ** slope
-    spectrum /= multiplicity @ spectrum
-    if power == 1:
-        return spectrum
-    x, weights = np.polynomial.legendre.leggauss(power * lmax + 1)
-    legendre = np.polynomial.legendre.legvander(x, lmax)
-    correlation = legendre @ (multiplicity * spectrum)
-    return np.maximum(2 * np.pi * (weights * correlation**power) @ legendre, 0)
 
 
 def variation_priors(

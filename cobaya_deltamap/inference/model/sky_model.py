@@ -9,37 +9,18 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError, choose
 from cobaya_deltamap.base.linalg import has_full_rank
 from cobaya_deltamap.base.parameters import Parameter
-from cobaya_deltamap.data.dataset import Channel, Dataset
-from cobaya_deltamap.inference.maps.cleaning import Mixing, Needs, VariationPrior
+from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.data.systematics import systematic_parameters
 from cobaya_deltamap.inference.options import Options
 from cobaya_deltamap.physics.bands import Response
 from cobaya_deltamap.physics.foregrounds import Component, Term, parse_foregrounds
-from cobaya_deltamap.physics.lensing import LENSING
 
 from .all_orders import AllOrders, correlation_parameters, turned_parameter
 from .curvature import curvature_parameters
 from .expansions import Expansion, FlatExpansion, ModulatedExpansion, scatter_parameter
 from .free_moments import FreeMoments
+from .mixing import Mixing, Needs, VariationPrior
 from .modulated_prior import brightest_frequency, find_template, is_falling
-
-
-def systematic_parameters(channels: Sequence[Channel]) -> dict[str, Parameter]:
-    """The gain, polarization angle (degrees) and band shift (GHz) of every channel, by name."""
-    found = []
-    for channel in channels:
-        label, width = channel.label, channel.band.frequency / 10
-        index = r"_\mathrm{" + label.replace("_", r"\_") + "}"
-        found += [
-            Parameter(f"gain_{label}", 0.5, 1.5, 1.0, 1e-3, f"g{index}"),
-            Parameter(f"angle_{label}", -10.0, 10.0, 0.0, 0.03, rf"\psi{index}"),
-            Parameter(f"shift_{label}", -width, width, 0.0, width / 100, rf"\Delta{index}"),
-        ]
-    return {parameter.name: parameter for parameter in found}
-
-
-def optional_parameters(channels: Sequence[Channel]) -> dict[str, Parameter]:
-    """All that are off until they are asked for: the lensing amplitude and the systematics."""
-    return {LENSING.name: LENSING} | systematic_parameters(channels)
 
 
 def foreground_parameters(options: Options) -> list[Parameter]:

@@ -10,8 +10,7 @@ import numpy as np
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.resources import progress_bar, require_memory
 from cobaya_deltamap.data.cells import Cells
-from cobaya_deltamap.inference.model.modulated_prior import field_spectrum
-from cobaya_deltamap.physics.harmonics import as_complex, from_harmonics
+from cobaya_deltamap.physics.harmonics import as_complex, field_spectrum, from_harmonics
 from cobaya_deltamap.physics.masks import foreground_rank
 from cobaya_deltamap.physics.windows import ARCMIN
 from cobaya_deltamap.preparation.masked.footprint import smooth_footprint
