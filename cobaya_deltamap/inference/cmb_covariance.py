@@ -10,7 +10,7 @@ from cobaya_deltamap.base.recent import Recent
 from cobaya_deltamap.physics.cmb import Spectra
 
 
-class Signals:
+class CmbCovariance:
     """`response` is linear, and turns EE and BB up to `lmax` into a covariance."""
 
     def __init__(self, response: Callable[[Array], Array], lmax: int) -> None:

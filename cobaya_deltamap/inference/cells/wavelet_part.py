@@ -10,7 +10,7 @@ from cobaya_deltamap.base.recent import Recent
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.inference.band_powers import BandPowers
-from cobaya_deltamap.inference.cmb_covariance import Signals
+from cobaya_deltamap.inference.cmb_covariance import CmbCovariance
 from cobaya_deltamap.inference.model.sky_model import SkyModel
 from cobaya_deltamap.inference.part import Evaluation
 from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
@@ -34,7 +34,7 @@ class WaveletPart:
         self._model, self._reference_r = model, reference_r
         cells = self._cells = dataset.cells
         self._response = cells.response.reshape(cells.modes.size, 2, -1)
-        self._signals = Signals(self._signal, self._response.shape[-1] - 1)
+        self._cmb = CmbCovariance(self._signal, self._response.shape[-1] - 1)
         self._free = free_amplitudes(dataset, cells, model)
         reference = self._signal(reference_spectra().total(reference_r, 1.0))
         self._cleaner = CellCleaner(cells, model, self._free, reference)
@@ -86,11 +86,11 @@ class WaveletPart:
         cleaned = self._cleanings.get(
             key, lambda: self._cleaner.clean(self._model.mixing(params).matrix[0])
         )
-        signal_key, signal = self._signals.total(params, spectra)
+        signal_key, signal = self._cmb.total(params, spectra)
         return cleaned, self._fits.get((signal_key, key), lambda: cleaned.problem.solve(signal))
 
     def fisher(self, params: Mapping[str, float], spectra: Spectra) -> Array:
-        templates = np.array(self._signals.templates(spectra))
+        templates = np.array(self._cmb.templates(spectra))
         return templates @ self._information(params, spectra) @ templates.T
 
     def _information(self, params: Mapping[str, float], spectra: Spectra) -> Array:
@@ -103,13 +103,11 @@ class WaveletPart:
 
     def tensor_ratio(self, params: Mapping[str, float], spectra: Spectra) -> float:
         weights = self._fit(params, spectra)[1].weights[:, -1, -1]
-        return float((weights * self._signals.templates(spectra)[0]).max())
+        return float((weights * self._cmb.templates(spectra)[0]).max())
 
     def noise_level(self, params: Mapping[str, float], spectra: Spectra) -> float:
         weights, modes = self._fit(params, spectra)[1].weights[:, -1, -1], self._cleaner.modes
-        noise = (
-            1 / weights - self._signals.total(params, spectra)[1]
-        ) / self._cells.white().ravel()
+        noise = (1 / weights - self._cmb.total(params, spectra)[1]) / self._cells.white().ravel()
         return float(np.sqrt(abs(modes.sum() / (modes @ (1 / noise)))) / ARCMIN)
 
     def residual_ratios(self, params: Mapping[str, float], spectra: Spectra) -> Array:

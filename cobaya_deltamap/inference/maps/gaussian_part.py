@@ -10,7 +10,7 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.recent import Recent
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.inference.band_powers import BandPowers, quadratic_band_powers
-from cobaya_deltamap.inference.cmb_covariance import Signals
+from cobaya_deltamap.inference.cmb_covariance import CmbCovariance
 from cobaya_deltamap.inference.model.sky_model import SkyModel
 from cobaya_deltamap.inference.part import Evaluation
 from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
@@ -38,7 +38,7 @@ class GaussianPart:
 
     def _set_up_signals(self) -> None:
         space = self.maps.space
-        self._signals = Signals(space.signal, space.lmax)
+        self._cmb = CmbCovariance(space.signal, space.lmax)
         self._reference = space.signal(self._reference_spectra)
         self._reference_log_det = space.log_det_with(self._reference)
 
@@ -72,7 +72,7 @@ class GaussianPart:
         cleaned, covariance = self.maps.clean(params), self._factorized(params, spectra)
         chi2 = cleaned.misfit + covariance.quadratic(cleaned.cmb)
         if determinant == "profile":
-            signal = self._signals.total(params, spectra)[1]
+            signal = self._cmb.total(params, spectra)[1]
             return Evaluation(chi2, self.maps.space.factorize(signal, self._coadded_noise).log_det)
         if determinant == "cleaned":
             return Evaluation(chi2, covariance.log_det)
@@ -80,11 +80,11 @@ class GaussianPart:
 
     def fisher(self, params: Mapping[str, float], spectra: Spectra) -> Array:
         covariance = self._factorized(params, spectra)
-        whitened = [covariance.whitened(each) for each in self._signals.templates(spectra)]
+        whitened = [covariance.whitened(each) for each in self._cmb.templates(spectra)]
         return np.array([[covariance.trace(a, b) / 2 for a in whitened] for b in whitened])
 
     def tensor_ratio(self, params: Mapping[str, float], spectra: Spectra) -> float:
-        return self._factorized(params, spectra).largest_ratio(self._signals.templates(spectra)[0])
+        return self._factorized(params, spectra).largest_ratio(self._cmb.templates(spectra)[0])
 
     def noise_level(self, params: Mapping[str, float], spectra: Spectra) -> float:
         return self.maps.space.white_level(self.maps.clean(params).noise)
@@ -93,14 +93,14 @@ class GaussianPart:
         return self.maps.over_noise(self.maps.clean(params).residuals)
 
     def band_powers(self, params: Mapping[str, float], spectra: Spectra) -> BandPowers:
-        space, signal = self.maps.space, self._signals.total(params, spectra)[1]
+        space, signal = self.maps.space, self._cmb.total(params, spectra)[1]
         cleaned, total = self.maps.clean(params), spectra.total(params["r"], params["s"])
         covariance = space.pixels.total(signal, cleaned.noise)
         return quadratic_band_powers(space, covariance, cleaned.cmb, total)
 
     def _factorized(self, params: Mapping[str, float], spectra: Spectra) -> Covariance:
         """S + N_c."""
-        signal_key, signal = self._signals.total(params, spectra)
+        signal_key, signal = self._cmb.total(params, spectra)
         key = (signal_key, None if self._noiseless else self.maps.model.key(params))
         if self._covariance is None or self._covariance[0] != key:
             self._covariance = None  # free the old factor first
