@@ -120,9 +120,10 @@ class MaskedDataset(Dataset):
         return replace(super().select(names), cells=cells)
 
     def has_setup_of(self, other: Dataset) -> bool:
-        return (
-            isinstance(other, MaskedDataset)
-            and self.functionals is other.functionals
-            and self.parts == other.parts
-            and super().has_setup_of(other)
-        )
+        if not isinstance(other, MaskedDataset) or self.parts != other.parts:
+            return False
+        if self.functionals:
+            return self.functionals is other.functionals and super().has_setup_of(other)
+        # The cells hold their own noise, which splits measure anew in each realization.
+        ours, theirs = ([(c.name, c.band) for c in each.channels] for each in (self, other))
+        return ours == theirs and np.array_equal(self.mask, other.mask)

@@ -102,10 +102,11 @@ def _mask_first(survey: Survey, scales: Scales, progress: bool) -> Dataset:
         Mask(file.read_mask(), file.frame or "G") if file else None
         for file in (survey.mask, survey.wavelet_mask)
     )
-    projector = Projector(
+    projector = Projector.of(
         survey.channels,
         scales,
         mask,
+        lambda index: survey.channels[index].read_splits(),
         source=str(survey.path),
         wavelet_mask=wavelet_mask,
         missing=[Mask(kept, frame) for (_, frame), kept in present.items()],
@@ -113,7 +114,9 @@ def _mask_first(survey: Survey, scales: Scales, progress: bool) -> Dataset:
         progress=progress,
     )
     sources = progress_bar("Reading maps", progress, survey.channels, unit="map")
-    return projector.dataset((source.read_splits() for source in sources), {})
+    reduced = projector.reduce((source.read_splits() for source in sources), flipped=True)
+    projector.check_matching(reduced)
+    return projector.dataset(reduced, {})
 
 
 def _provenance(survey: Survey, own: Mapping[str, Any]) -> dict[str, Any]:

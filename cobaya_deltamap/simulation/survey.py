@@ -4,6 +4,7 @@ import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ from cobaya_deltamap.physics.harmonics import multipoles, synthesize
 from cobaya_deltamap.physics.masks import coverage
 from cobaya_deltamap.physics.windows import Window
 from cobaya_deltamap.preparation.masked.gaps import Mask
+from cobaya_deltamap.preparation.masked.mismatch import differences
 from cobaya_deltamap.preparation.masked.projector import Projector
 from cobaya_deltamap.preparation.masked.scales import REACH, choose_scales
 from cobaya_deltamap.preparation.survey.noise_maps import noise_columns, read_noise_power
@@ -111,7 +113,7 @@ class SurveySimulation:
     def realize(self, seed: int | Sequence[int] = 0) -> MaskedDataset:
         """The prepared dataset with the CMB and the noise that `seed` draws."""
         provenance = self._signal.provenance(seed)
-        return self._projector.dataset(self._maps(seed), provenance, flipped=False)
+        return self._projector.dataset(self._projector.reduce(self._maps(seed)), provenance)
 
     def write(
         self, folder: str | PathLike[str], seed: int | Sequence[int] = 0, *, force: bool = False
@@ -139,11 +141,19 @@ class SurveySimulation:
 
     @cached_property
     def _projector(self) -> Projector:
-        """The wavelet part's regions are those of one realization, so that all can share them."""
-        scales = choose_scales(self._observations, *self._scales, "the simulation")
-        projector = Projector(self._observations, scales, self._mask, source="the simulation")
-        if scales.wavelet:
-            projector.dataset(self._maps(0), {}, flipped=False)
+        """It is made for the sky of seed 0, so that all realizations share the same regions.
+
+        `write` does without it, and can make maps that `prepare` would refuse.
+        """
+        projector = Projector.of(
+            self._observations,
+            choose_scales(self._observations, *self._scales, "the simulation"),
+            self._mask,
+            lambda index: next(islice(self._maps(0), index, None)),
+            source="the simulation",
+        )
+        if differences(self._observations):
+            projector.check_matching(projector.reduce(self._maps(0)))
         return projector
 
     def _maps(self, seed: int | Sequence[int]) -> Iterator[Array]:

@@ -165,8 +165,8 @@ def test_bands_stand_for_their_multipoles(tmp_path):
     kept, grid = np.abs(latitude(32)) > 15, Grid(32, "G", 95)
     qu, keys = observe(draw_cmb(np.random.default_rng(0), 0, 95), 32), {"frequency": 90, "noise": 1}
     dataset = prepared(tmp_path, [qu], 6, [keys], mask=write_mask(tmp_path, kept))
-    basis = Basis(grid, make_footprint(grid, ~kept, ~kept, 0.0).weight, 2, 6)
-    real = basis.sky_harmonics.astype(float)
+    basis = Basis.of(grid, make_footprint(grid, ~kept, ~kept, 0.0).weight, 2, 6)
+    real = basis.sky_harmonics().astype(float)
     rows = np.concatenate([real, np.stack([-real[:, 1], real[:, 0]], 1)]).reshape(2 * len(real), -1)
     spectra = reference_spectra().total(0.1, 1.0)[:, :96] * (1 + 0.2 * np.sin(np.arange(96) / 15))
     exact = (rows * per_mode(spectra, 95)) @ rows.T

@@ -14,6 +14,11 @@ from cobaya_deltamap.preparation.survey.reader import read_survey
 DRAWS = 250
 
 
+def datasets_of(survey, mask, draw, count):
+    setup = Projector.of(survey.channels, Scales((2, 4), None), mask, None, source="test")
+    return [setup.dataset(setup.reduce(draw()), {}) for _ in range(count)]
+
+
 @pytest.mark.parametrize(
     ("kind", "nside", "other_nside", "frame"),
     [
@@ -35,9 +40,7 @@ def test_noise_has_the_stated_covariance(tmp_path, kind, nside, other_nside, fra
     ]
     channels[0]["fwhm_arcmin"] = 1200
     survey = read_survey(write_survey(tmp_path, channels), 4, REACH)
-    mask = Mask(latitude(8) > -50)
-    projector = Projector(survey.channels, Scales((2, 4), None), mask, source="test")
-    datasets = [projector.dataset([blank, draw()], {}, flipped=False) for _ in range(DRAWS)]
+    datasets = datasets_of(survey, Mask(latitude(8) > -50), lambda: [blank, draw()], DRAWS)
     noise = datasets[0].channels[1].noise
     values = np.array([each.maps[1].ravel() for each in datasets])
     whitened = assert_white(values, noise.level**2 * noise.matrix, 3)
@@ -50,10 +53,7 @@ def test_fine_maps_with_hits_have_the_stated_covariance(tmp_path):
     survey = read_survey(
         write_survey(tmp_path, channels, mask=write_mask(tmp_path, latitude(8) > 0)), 4, REACH
     )
-    projector = Projector(
-        survey.channels, Scales((2, 4), None), Mask(latitude(8) > 0), source="test"
-    )
-    datasets = [projector.dataset([draw()], {}, flipped=False) for _ in range(30)]
+    datasets = datasets_of(survey, Mask(latitude(8) > 0), lambda: [draw()], 30)
     noise = datasets[0].channels[0].noise
     values = np.array([each.maps.ravel() for each in datasets])
     chi2 = (values.T * np.linalg.solve(noise.level**2 * noise.matrix, values.T)).mean()

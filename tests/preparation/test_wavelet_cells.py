@@ -48,11 +48,19 @@ def test_the_transpose_is_one(pure):
     assert np.vdot(pure.transposed(alm, 40)[0], qu) * 4 * np.pi / NPIX == pytest.approx(forward)
 
 
-def projector(folder, channels, scales=(12, 60), kept=KEPT):
+def cells_of(folder, channels, skies, scales=(12, 60), kept=KEPT):
+    """The cells of each of the `skies`, a map for each channel, in the regions of the first."""
     blank = write_qu(folder / "blank.fits", np.zeros((2, kept.size)))
     entries = [{"frequency": 30 + i, "map": blank, **keys} for i, keys in enumerate(channels)]
     survey = read_survey(write_survey(folder, entries), scales[1], REACH)
-    return Projector(survey.channels, Scales(None, scales), Mask(kept), source="test")
+    setup = Projector.of(
+        survey.channels,
+        Scales(None, scales),
+        Mask(kept),
+        lambda i: skies[0][i][None],
+        source="test",
+    )
+    return [setup.dataset(setup.reduce(maps), {}).cells for maps in skies]
 
 
 def test_products_have_the_stated_noise_and_response(tmp_path):
@@ -65,15 +73,12 @@ def test_products_have_the_stated_noise_and_response(tmp_path):
     sky = np.array([100 + 0 * ELL, 1 + ELL / 30]) * 1e-4
     knee = (30 * ARCMIN) ** 2 * (1 + (np.maximum(ELL, 2) / 20) ** -2.0)
     shared = {"transfer_function": "filter.txt"}
-    setup = projector(
-        tmp_path,
-        [
-            {"noise": 30, "fwhm_arcmin": 40, **shared},
-            {"noise": 30, "hits": "hits.fits", "knee_ell": 20, "knee_slope": -2, **shared},
-            {"noise": 1e-3, "fwhm_arcmin": 60, **shared},
-            {"noise": 1e-3, "fwhm_arcmin": 150, **shared},
-        ],
-    )
+    channels = [
+        {"noise": 30, "fwhm_arcmin": 40, **shared},
+        {"noise": 30, "hits": "hits.fits", "knee_ell": 20, "knee_slope": -2, **shared},
+        {"noise": 1e-3, "fwhm_arcmin": 60, **shared},
+        {"noise": 1e-3, "fwhm_arcmin": 150, **shared},
+    ]
 
     def draw():
         alm = draw_alm(rng, *(sky * filtering))
@@ -83,7 +88,7 @@ def test_products_have_the_stated_noise_and_response(tmp_path):
             *(observe(alm, 32, fwhm) for fwhm in (60, 150)),
         ]
 
-    found = [setup.dataset(draw(), {}, flipped=False).cells for _ in range(count)]
+    found = cells_of(tmp_path, channels, [draw() for _ in range(count)])
     cells, products = found[0], np.array([each.products for each in found])
     signal = np.tensordot(cells.response, sky, 2)
     expected = np.stack([cells.noise[..., 0, 0], cells.noise[..., 1, 1], signal, signal], axis=-1)
@@ -103,8 +108,8 @@ def test_a_few_shallow_pixels_lower_the_number_of_modes(tmp_path, caplog):
     sky, modes, warned = np.ones((2, 1)) * np.cos(np.radians(latitude(32))), [], []
     for hits in (smooth, smooth * np.where(np.arange(NPIX) % 331, 1, 0.003)):
         hp.write_map(tmp_path / "hits.fits", hits, dtype=float, overwrite=True)
-        setup = projector(tmp_path, [{"noise": 30, "hits": "hits.fits"}])
-        modes.append(setup.dataset([sky], {}).cells.modes.sum())
+        (cells,) = cells_of(tmp_path, [{"noise": 30, "hits": "hits.fits"}], [[sky]])
+        modes.append(cells.modes.sum())
         warned.append("far shallower" in caplog.text)
     assert warned == [False, True] and modes[1] < 0.5 * modes[0]
 
@@ -112,18 +117,18 @@ def test_a_few_shallow_pixels_lower_the_number_of_modes(tmp_path, caplog):
 def test_the_response_holds_the_e_modes_that_holes_let_in(tmp_path):
     """They come from far above the lowest band."""
     rng, ell = np.random.default_rng(0), np.arange(165)
-    setup = projector(tmp_path, [{"noise": 1}], (12, 100), rng.random(12 * 64**2) > 0.004)
-    sky = np.array([1.0 * (ell > 110), 0 * ell])
-    found = [setup.dataset([observe(draw_alm(rng, *sky), 64)], {}).cells for _ in range(6)]
+    kept, sky = rng.random(12 * 64**2) > 0.004, np.array([1.0 * (ell > 110), 0 * ell])
+    skies = [[observe(draw_alm(rng, *sky), 64)] for _ in range(6)]
+    found = cells_of(tmp_path, [{"noise": 1}], skies, (12, 100), kept)
     expected = np.tensordot(found[0].response[0], sky, 2).sum()
     assert np.mean([each.products[0].sum() for each in found]) == pytest.approx(expected, rel=0.2)
 
 
 def test_the_modes_of_the_exact_part_stay_out_of_the_cells(tmp_path):
     """The first band's response to ℓ ≤ 11, and the products of a sky that has only those."""
-    setup, rng = projector(tmp_path, [{"noise": 1}]), np.random.default_rng(0)
-    cells = setup.dataset([observe(draw_alm(rng, ELL**0.0, ELL**0.0), 32)], {}).cells
-    low = setup.dataset([observe(draw_alm(rng, *2 * [1.0 * (ELL <= 11)]), 32)], {}).cells
+    rng = np.random.default_rng(0)
+    skies = [[observe(draw_alm(rng, power, power), 32)] for power in (ELL**0.0, 1.0 * (ELL <= 11))]
+    cells, low = cells_of(tmp_path, [{"noise": 1}], skies)
     assert cells.modes.ravel() @ cells.response[..., :12].sum(axis=(2, 3)).ravel() < 12
     assert cells.modes.ravel() @ low.products.ravel() < 12 < cells.modes.sum() / 100
 

@@ -1,8 +1,8 @@
 """Mask first: everything that is set up once for a survey, and what is then done to its maps."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,106 +22,129 @@ from .layout import Layout
 from .mismatch import differences, judge, probe_maps
 from .scales import Scales
 from .wavelet.projector import WaveletProjector, WaveletValues
+from .wavelet.weighting import Weighting
 
 log = logging.getLogger("cobaya_deltamap")
 
 _DISAGREEMENT = 3.5  # σ
 
 
-class Projector:
-    """Turns the maps of these `observations` into datasets. `source` starts the errors.
+@dataclass(frozen=True, eq=False)
+class Reduced:
+    """What each part keeps of every channel's maps. The list of an absent part is empty."""
 
-    Each of `missing` keeps the pixels that some maps have. The wavelet part takes `wavelet_mask`
-    if there is one. With `full_sky_beams` the masks are applied after the beams are matched.
+    exact: list[ExactValues]
+    wavelet: list[WaveletValues]
+
+
+@dataclass(frozen=True, eq=False)
+class Projector:
+    """Turns maps into a dataset: `reduce`, `check_matching` once for a survey, and `dataset`.
+
+    `stated` are the channels with the noise that the survey states. `source` starts the errors.
     """
 
-    def __init__(
-        self,
+    observations: Sequence[Observation]
+    stated: Sequence[Channel]
+    exact: ExactProjector | None
+    wavelet: WaveletProjector | None
+    frame: str
+    source: str
+
+    @classmethod
+    def of(
+        cls,
         observations: Sequence[Observation],
         scales: Scales,
         mask: Mask | None,
+        splits_of: Callable[[int], Array],
         *,
         source: str,
         wavelet_mask: Mask | None = None,
         missing: Sequence[Mask] = (),
         full_sky_beams: bool = False,
         progress: bool = False,
-    ) -> None:
-        self._observations, self._source = observations, source
-        self._exact, self._wavelet = None, None
+    ) -> "Projector":
+        """The set-up. The wavelet part finds the foregrounds in `splits_of` two channels' indices.
+
+        Each of `missing` keeps the pixels that some maps have. The wavelet part takes
+        `wavelet_mask` if there is one. With `full_sky_beams` the masks come after the matching.
+        """
+        exact, wavelet, stated = None, None, [each.channel for each in observations]
         if scales.exact:
             layout = Layout(observations, Grid.of(observations), mask, missing, full_sky_beams)
-            self._exact = ExactProjector(layout, scales.exact, source, progress)
+            exact = ExactProjector.of(layout, scales.exact, source, progress)
+            stated = [replace(c, noise=n) for c, n in zip(stated, exact.noises, strict=True)]
         if scales.wavelet:
             grid = Grid.for_wavelets(observations, scales.wavelet[1])
             layout = Layout(observations, grid, wavelet_mask or mask, missing, full_sky_beams)
             try:
-                self._wavelet = WaveletProjector(layout, scales.wavelet, source, progress)
+                weighting = Weighting.of(layout, scales.wavelet, source)
             except InputError as error:
                 if scales.wavelet_required:
                     raise
                 log.warning("There is no wavelet part. %s", error)
-        self._frame = layout.grid.frame
-        self._stated = [each.channel for each in observations]
-        if self._exact:
-            pairs = zip(self._stated, self._exact.noises, strict=True)
-            self._stated = [replace(channel, noise=noise) for channel, noise in pairs]
-        self._channels: tuple[Channel, ...] | None = None
-        self._unchecked = bool(differences(observations))
+            else:
+                wavelet = WaveletProjector.of(weighting, splits_of, source, progress)
+        return cls(observations, stated, exact, wavelet, layout.grid.frame, source)
 
-    def dataset(
-        self, maps: Iterable[Array], provenance: Mapping[str, Any], *, flipped: bool = True
-    ) -> MaskedDataset:
-        """The dataset of each channel's Q/U map, or of its splits along a first axis."""
+    def reduce(self, maps: Iterable[Array], *, flipped: bool = False) -> Reduced:
+        """Of each channel's Q/U map, or of its splits along a first axis.
+
+        With `flipped`, the exact part also keeps its values for the other sign of U.
+        """
         low, high = [], []
         for index, qu in enumerate(maps):
             splits = qu.reshape(-1, *qu.shape[-2:])
-            if self._exact:
-                low.append(self._exact.reduce(index, splits, flipped))
-            if self._wavelet:
-                high.append(self._wavelet.reduce(index, splits))
-        cells, excess = self._wavelet.cells(high) if self._wavelet else (None, None)
-        if self._unchecked:
-            self._check_matching(low, high)
-            self._unchecked = False
-        if self._exact and cells and np.tril(cells.noise, -1).any():
+            if self.exact:
+                low.append(self.exact.reduce(index, splits, flipped))
+            if self.wavelet:
+                high.append(self.wavelet.reduce(index, splits))
+        return Reduced(low, high)
+
+    def check_matching(self, reduced: Reduced) -> None:
+        """Refuse or warn if, for foregrounds as bright as these, the channels hold other skies."""
+        if not differences(channels := self.observations):
+            return
+        if self.exact:
+            found = self.exact.mismatches(reduced.exact, probe_maps(channels))
+            judge(found, channels, "exact", self.source)
+        if self.wavelet:
+            found = self.wavelet.mismatches(reduced.wavelet, probe_maps(channels))
+            judge(found, channels, "wavelet", self.source)
+
+    def dataset(self, reduced: Reduced, provenance: Mapping[str, Any]) -> MaskedDataset:
+        exact, low = self.exact, reduced.exact
+        cells, excess = self.wavelet.cells(reduced.wavelet) if self.wavelet else (None, None)
+        if exact and cells and np.tril(cells.noise, -1).any():
             log.warning(
                 "%s: the exact part ignores the noise's correlation between channels, so its "
                 "errors and χ² are approximate. Compare r with `parts: wavelet`.",
-                self._source,
+                self.source,
             )
-        frequencies = [channel.band.frequency for channel in self._stated]
-        exact = self._exact
+        frequencies = [channel.band.frequency for channel in self.stated]
+        flipped = [v.flipped for v in low if v.flipped is not None]
         return MaskedDataset(
             channels=self._measured(low, excess) if exact else self._without_exact(cells),
-            maps=np.array([v.values for v in low]) if low else np.zeros((len(high), 2, 0)),
-            flipped_maps=np.array([v.flipped for v in low]) if low and flipped else None,
+            maps=np.array([v.values for v in low]) if low else np.zeros((len(self.stated), 2, 0)),
+            flipped_maps=np.array(flipped) if flipped else None,
             mask=kept_pixels(exact.functionals if exact else None, cells),
             functionals=exact.functionals if exact else None,
             coverage=exact.coverage if exact else None,
             cells=cells,
             templates=tuple(map(Template, frequencies, (v.template for v in low))),
-            frame=self._frame,
+            frame=self.frame,
             provenance=provenance,
-            source=self._source,
+            source=self.source,
         )
-
-    def _check_matching(self, low: Sequence[ExactValues], high: Sequence[WaveletValues]) -> None:
-        channels = self._observations
-        if self._exact:
-            found = self._exact.mismatches(low, probe_maps(channels))
-            judge(found, channels, "exact", self._source)
-        if self._wavelet:
-            found = self._wavelet.mismatches(high, probe_maps(channels))
-            judge(found, channels, "wavelet", self._source)
 
     def _measured(self, low: Sequence[ExactValues], excess: Array | None) -> tuple[Channel, ...]:
         """The channels with the level that their splits show, and otherwise as they are stated.
 
         The wavelet part measures it far better, and is taken unless the exact part disagrees.
         """
-        channels = list(self._stated)
-        for index, (channel, own) in enumerate(zip(self._stated, low, strict=True)):
+        channels = list(self.stated)
+        for index, (channel, own) in enumerate(zip(self.stated, low, strict=True)):
             if own.samples:
                 factor = own.excess if excess is None else float(excess[index])
                 if abs(np.log(factor / own.excess)) > _DISAGREEMENT * np.sqrt(2 / own.samples):
@@ -142,11 +165,9 @@ class Projector:
         return tuple(channels)
 
     def _without_exact(self, cells: Cells | None) -> tuple[Channel, ...]:
-        """The channels with the depth that they have in the first cells that are made."""
+        """The channels with the mean depth that they have in the cells."""
         assert cells
-        if self._channels is None:
-            power = np.einsum("brii->bri", cells.noise) / cells.white()[..., None]
-            depths = np.sqrt(cells.modes.sum() / np.tensordot(cells.modes, 1 / power, 2)) / ARCMIN
-            pairs = zip(self._stated, depths.tolist(), strict=True)
-            self._channels = tuple(replace(channel, noise=Noise(depth)) for channel, depth in pairs)
-        return self._channels
+        power = np.einsum("brii->bri", cells.noise) / cells.white()[..., None]
+        depths = np.sqrt(cells.modes.sum() / np.tensordot(cells.modes, 1 / power, 2)) / ARCMIN
+        pairs = zip(self.stated, depths.tolist(), strict=True)
+        return tuple(replace(channel, noise=Noise(depth)) for channel, depth in pairs)

@@ -1,7 +1,7 @@
 """The functionals of the exact part: the weight times each E and B harmonic, made orthonormal."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import blas, eigh
@@ -28,11 +28,17 @@ _BAND_RATIO = 1.25
 _CHUNK = 4096
 
 
+@dataclass(frozen=True, eq=False)
 class Basis:
     """The functionals on their `grid`. `matrix` is the `basis` of `Functionals`."""
 
-    def __init__(self, grid: Grid, weight: Array, lmin: int, lmax: int) -> None:
-        self.grid, self.weight, self.lmax = grid, weight, lmax
+    grid: Grid
+    weight: Array
+    lmax: int
+    matrix: Array
+
+    @classmethod
+    def of(cls, grid: Grid, weight: Array, lmin: int, lmax: int) -> "Basis":
         squared = weight**2
         gram = [
             as_complex(analyze(squared * synthesize(as_pairs(unit), grid.nside), lmax))
@@ -41,7 +47,7 @@ class Basis:
         wanted = multipoles(lmax) >= lmin
         values, vectors = eigh(np.transpose(gram) * np.outer(wanted, wanted))
         used = values > _FAINTEST * values[-1]
-        self.matrix = (vectors[:, used] / np.sqrt(values[used])).conj().T[::-1]
+        return cls(grid, weight, lmax, (vectors[:, used] / np.sqrt(values[used])).conj().T[::-1])
 
     def values(self, qu: Array) -> Array:
         """The real and imaginary parts for a map on the grid."""
@@ -52,16 +58,15 @@ class Basis:
         for row in self.matrix:
             yield self.weight * synthesize(as_pairs(row.conj()), self.grid.nside)
 
-    @cached_property
     def sky_harmonics(self) -> Array:
-        """What each real part is for each E and B mode of the sky: (functionals, 2, modes)."""
+        """What each real part is for each E and B mode of the sky: (functionals, 2, modes).
+
+        They are large, and only the set-up needs them.
+        """
         return self._harmonics(self.grid.respond, self.grid.lmax)
 
-    @cached_property
     def pixel_harmonics(self) -> Array:
-        """The same for modes that are sampled at the pixels' centres."""
-        if not self.grid.averaged:
-            return self.sky_harmonics
+        """The same for modes that are sampled at the centres of a grid that averages."""
         lmax = 3 * self.grid.nside - 1
         return self._harmonics(lambda qu: analyze(qu, lmax), lmax)
 
@@ -71,14 +76,8 @@ class Basis:
             target[:] = transform(pattern)
         return found
 
-    def release(self) -> None:
-        """Forget the harmonics, which are large and which `values` does not need."""
-        for name in ("sky_harmonics", "pixel_harmonics"):
-            vars(self).pop(name, None)
-
-    def functionals(self, window: Array) -> Functionals:
-        """What the likelihood needs, for maps with this common `window`."""
-        harmonics = self.sky_harmonics
+    def functionals(self, harmonics: Array, window: Array) -> Functionals:
+        """What the likelihood needs, from the `sky_harmonics`, for maps with a common `window`."""
         exact = min(self.lmax + _EXACT_BEYOND, self.grid.lmax)
         low = harmonics[..., : mode_count(exact)].astype(float) * window[multipoles(exact)]
         ell, shapes = multipoles(self.grid.lmax), _band_shapes(exact + 1, self.grid.lmax)

@@ -7,6 +7,9 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.resources import progress_bar, require_memory
+from cobaya_deltamap.data.coverage import SkyCoverage
+from cobaya_deltamap.data.dataset import Noise
+from cobaya_deltamap.data.masked_dataset import Functionals
 from cobaya_deltamap.physics.harmonics import mode_count
 from cobaya_deltamap.preparation.masked.footprint import make_footprint
 from cobaya_deltamap.preparation.masked.grid import degrade
@@ -14,7 +17,7 @@ from cobaya_deltamap.preparation.masked.layout import Layout
 from cobaya_deltamap.preparation.masked.mismatch import mismatches
 
 from .basis import TEMPLATE_NSIDE, Basis
-from .noise import NoiseProjector
+from .noise import project_noises
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,39 +35,47 @@ class ExactValues:
     samples: int
 
 
+@dataclass(frozen=True, eq=False)
 class ExactProjector:
-    """Holds the `functionals` for these multipoles, and each channel's noise on them."""
+    """Holds the `functionals` of the exact part, and each channel's noise on them."""
 
-    def __init__(
-        self, layout: Layout, scales: tuple[int, int], source: str, progress: bool
-    ) -> None:
-        self._layout, grid, n = layout, layout.grid, 2 * mode_count(scales[1])
+    layout: Layout
+    basis: Basis
+    functionals: Functionals
+    noises: Sequence[Noise]
+    coverage: SkyCoverage
+
+    @classmethod
+    def of(
+        cls, layout: Layout, scales: tuple[int, int], source: str, progress: bool
+    ) -> "ExactProjector":
+        """The set-up for these multipoles."""
+        grid, n = layout.grid, 2 * mode_count(scales[1])
         require_memory(
             8.0 * n * (mode_count(grid.lmax) + n * (len(layout.matchings) + 12)),
             f"{source}: the exact part up to ℓ = {scales[1]}",
             "Lower --lmax or --exact-lmax.",
         )
         footprint = make_footprint(grid, layout.dropped, layout.zeroed, layout.margin)
-        self.coverage = footprint.coverage
-        layout.report("exact", self.coverage, source)
+        layout.report("exact", footprint.coverage, source)
         with progress_bar("Exact part", progress, total=len(layout.depths) + 2, unit="step") as bar:
-            self._basis = Basis(grid, footprint.weight * layout.noise_weight(), *scales)
+            basis = Basis.of(grid, footprint.weight * layout.noise_weight(), *scales)
             bar.update()
-            self.functionals = self._basis.functionals(layout.window)
+            harmonics = basis.sky_harmonics()
+            functionals, noises = basis.functionals(harmonics, layout.window), []
             bar.update()
-            projector, self.noises = NoiseProjector(self._basis, layout.zeroed), []
-            for matching, depth in zip(layout.matchings, layout.depths, strict=True):
-                self.noises.append(projector.project(matching, depth.power))
+            for noise in project_noises(basis, harmonics, layout):
+                noises.append(noise)
                 bar.update()
-        self._basis.release()
+        return cls(layout, basis, functionals, noises, footprint.coverage)
 
     def reduce(self, index: int, splits: Array, flipped: bool) -> ExactValues:
         """`splits` has shape (maps, 2, Npix). Their mean is the channel's map."""
-        matched = [self._layout.matched(index, qu) for qu in splits]
-        values = np.array([self._basis.values(qu) for qu in matched])
+        matched = [self.layout.matched(index, qu) for qu in splits]
+        values = np.array([self.basis.values(qu) for qu in matched])
         other = None
         if flipped:
-            other = self._basis.values(self._layout.matched(index, splits.mean(0) * [[1], [-1]]))
+            other = self.basis.values(self.layout.matched(index, splits.mean(0) * [[1], [-1]]))
         noise, excess = self.noises[index], 1.0
         samples = (len(values) - 1) * values[0].size if noise.matrix is not None else 0
         if samples and noise.matrix is not None:
@@ -86,11 +97,11 @@ class ExactProjector:
                 noise.level**2
             )
 
-        seen = [self._basis.values(self._layout.matched(i, qu)) for i, qu in enumerate(probes)]
+        seen = [self.basis.values(self.layout.matched(i, qu)) for i, qu in enumerate(probes)]
         return mismatches([each.values for each in values], seen, power)
 
     def _coarse(self, matched: Array) -> Array:
         """The weighted mean of a map in each pixel of a template; zero where nothing is kept."""
-        total = degrade(self._basis.weight * matched, min(self._layout.grid.nside, TEMPLATE_NSIDE))
+        total = degrade(self.basis.weight * matched, min(self.layout.grid.nside, TEMPLATE_NSIDE))
         weight = self.functionals.weight
         return np.divide(total, weight, out=np.zeros_like(total), where=weight > 0)

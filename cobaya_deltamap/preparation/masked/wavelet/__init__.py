@@ -1,5 +1,6 @@
 """The wavelet part: maps become `pure_b` modes, then `needlets`, then products in cells.
 
-`cell_response` gives what the sky and the stated noise add to a cell, and `splits` measure that
-noise.
+It is set up in three steps. `weighting` follows from the masks and the depths. `tiling` cuts the
+sky into regions by the dust's brightness, and finds each `cell_response`. `projector` adds the
+stated noise, and then takes any maps to their cells. `splits` measure the noise.
 """
