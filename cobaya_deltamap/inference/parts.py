@@ -6,11 +6,11 @@ from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.physics.cmb import REFERENCE_LMAX
 
 from .cells.wavelet_part import WaveletPart
-from .maps.exact_space import ExactSpace
+from .maps.exact_setup import ExactSetup
 from .maps.gaussian_part import GaussianPart
 from .maps.harmonic_space import HarmonicSpace
 from .maps.pixel_space import PixelSpace
-from .maps.space import Space
+from .maps.space import Setup
 from .model.sky_model import SkyModel
 from .options import Options
 from .part import Part
@@ -22,20 +22,20 @@ def build_parts(
     """The parts, from the largest scales to the smallest."""
     if dataset.lmax > REFERENCE_LMAX:
         raise InputError(f"{dataset.source}: lmax can be at most {REFERENCE_LMAX}.")
-    space: Space
+    setup: Setup
     dense = options.path == "dense"
     if isinstance(dataset, MaskedDataset):
         parts: list[Part] = []
         if options.parts != "wavelet":
-            space = ExactSpace(dataset, model, dense=dense)
-            parts.append(GaussianPart(dataset, space, model, options.reference_r))
+            setup = ExactSetup(dataset, model, dense=dense)
+            parts.append(GaussianPart.of(dataset, setup, model, options.reference_r))
         if options.parts != "exact":
             own = SkyModel(dataset, options, model.systematics, for_cells=True)
             parts.append(WaveletPart(dataset, own, options.reference_r))
         return tuple(parts)
     assert isinstance(dataset, SmoothedDataset)
     if options.space == "harmonic":
-        space = HarmonicSpace(dataset, model.needs, options.sky_fraction)
+        setup = HarmonicSpace(dataset, model.needs, options.sky_fraction)
     else:
-        space = PixelSpace(dataset, model.needs, dense=dense, progress=progress)
-    return (GaussianPart(dataset, space, model, options.reference_r),)
+        setup = PixelSpace(dataset, model.needs, dense=dense, progress=progress)
+    return (GaussianPart.of(dataset, setup, model, options.reference_r),)

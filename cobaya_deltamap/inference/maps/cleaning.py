@@ -7,7 +7,7 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.linalg import orthonormalize
-from cobaya_deltamap.inference.model.mixing import Mixing, VariationPrior
+from cobaya_deltamap.inference.model.mixing import Mixing, Needs, VariationPrior
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +38,11 @@ class Cleaner(Protocol):
 
     def coadded_noise(self) -> Array:
         """(Σ N_ν⁻¹)⁻¹: the noise of the CMB map if there were no foregrounds."""
+
+
+def weighs_noise(channels: int, needs: Needs) -> bool:
+    """Whether the weights of the channels depend on their noise, which must then be invertible."""
+    return channels > needs.flat_columns + 1 or needs.prior_columns > 0
 
 
 def cancelling_combinations(matrix: Array, scales: Array) -> tuple[Array, float]:

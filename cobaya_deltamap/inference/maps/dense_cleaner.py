@@ -7,15 +7,21 @@ from cobaya_deltamap.base import linalg
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.inference.model.mixing import Mixing, Needs
 
-from .cleaning import Cleaned, cancelling_combinations, prior_terms
+from .cleaning import Cleaned, Cleaner, cancelling_combinations, prior_terms
 
 
-def dense_blocks(channels: int, needs: Needs) -> tuple[int, bool]:
-    """The size of the dense system in units of n, and whether it is the normal equations."""
+def dense_cleaner(covariances: Array, needs: Needs) -> Cleaner:
+    """The one with the smaller system. It takes over the array of the channels' covariances."""
+    null_space = len(covariances) - needs.flat_columns
+    if needs.prior_columns or dense_blocks(len(covariances), needs) < null_space:
+        return NormalEquationCleaner(covariances)
+    return NullSpaceCleaner(covariances)
+
+
+def dense_blocks(channels: int, needs: Needs) -> int:
+    """The size of the dense system in units of n."""
     normal = needs.flat_columns + needs.prior_columns + 1
-    null = channels - needs.flat_columns
-    use_normal = needs.prior_columns > 0 or normal < null
-    return (normal if use_normal else null), use_normal
+    return normal if needs.prior_columns else min(normal, channels - needs.flat_columns)
 
 
 class NullSpaceCleaner:
@@ -60,7 +66,7 @@ class NullSpaceCleaner:
 
 
 class NormalEquationCleaner:
-    """Solves for all maps at once: size (k + 1) n. It takes over the array of covariances."""
+    """Solves for all maps at once: size (k + 1) n."""
 
     description = "dense path (normal equations)"
 

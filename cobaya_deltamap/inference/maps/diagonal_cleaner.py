@@ -6,9 +6,15 @@ import numpy as np
 
 from cobaya_deltamap.base import linalg
 from cobaya_deltamap.base.arrays import Array
-from cobaya_deltamap.inference.model.mixing import Mixing, VariationPrior
+from cobaya_deltamap.inference.model.mixing import Mixing, Needs, VariationPrior
 
-from .cleaning import Cleaned, cancelling_combinations, prior_terms
+from .cleaning import Cleaned, Cleaner, cancelling_combinations, prior_terms, weighs_noise
+
+
+def diagonal_cleaner(variances: Array, counts: Array, needs: Needs) -> Cleaner:
+    """The one that suits the number of channels, for the arguments of `DiagonalNoise`."""
+    kind = ModeCleaner if weighs_noise(len(variances), needs) else FixedWeightCleaner
+    return kind(variances, counts)
 
 
 @dataclass(frozen=True, eq=False)

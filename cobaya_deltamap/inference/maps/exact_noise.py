@@ -1,7 +1,5 @@
 """The channels' noise on the functionals, and the choice between the fast and the dense path."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.linalg import eigh
 
@@ -14,16 +12,16 @@ from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.inference.model.mixing import Needs
 from cobaya_deltamap.physics.windows import ARCMIN
 
-from .cleaning import Cleaner
-from .dense_cleaner import NormalEquationCleaner, NullSpaceCleaner, dense_blocks
-from .diagonal_cleaner import FixedWeightCleaner, ModeCleaner
+from .cleaning import Cleaner, weighs_noise
+from .dense_cleaner import dense_blocks, dense_cleaner
+from .diagonal_cleaner import diagonal_cleaner
 from .uniform_cleaner import UniformCleaner
 
 LARGEST_DEVIATION = 0.02
 """The rms by which a channel's noise eigenvalues may differ from the common shape's."""
 
 
-def whitener(dataset: MaskedDataset, needs: Needs) -> Array:
+def whitening_transform(dataset: MaskedDataset, needs: Needs) -> Array:
     """The symmetric matrix that makes the channels' mean noise white, at the same level."""
     n = dataset.maps[0].size
     shapes = [(c.noise.level**-2, c.noise.matrix) for c in dataset.channels if c.noise.level]
@@ -35,6 +33,14 @@ def whitener(dataset: MaskedDataset, needs: Needs) -> Array:
         return np.eye(n)
     values, vectors = eigh(mean, driver="evd")
     return ARCMIN * (vectors / np.sqrt(values)) @ vectors.T
+
+
+def channel_noise(channel: Channel, transform: Array) -> Array:
+    """N of one channel after `transform`."""
+    noise = channel.noise
+    if noise.matrix is None:
+        return np.zeros_like(transform)
+    return noise.level**2 * (transform @ noise.matrix @ transform.T)
 
 
 def uniform_variances(dataset: MaskedDataset, transform: Array) -> Array | None:
@@ -49,34 +55,31 @@ def uniform_variances(dataset: MaskedDataset, transform: Array) -> Array | None:
     return np.array([noise.level**2 * scales[id(noise.matrix)] for noise in noises])
 
 
-def fast_cleaner(dataset: MaskedDataset, needs: Needs, variances: Array, full: int) -> Cleaner:
+def uniform_path(dataset: MaskedDataset, needs: Needs, variances: Array, full: int) -> Cleaner:
     """The cleaner for white noise, when `full` of the priors are not diagonal."""
     n, spare = dataset.maps[0].size, len(variances) - needs.flat_columns - 1
     _check_noise(dataset, needs, variances > 0)
     if spare >= full and variances.all():
         return UniformCleaner(variances, n)
-    kind = ModeCleaner if needs.prior_columns else FixedWeightCleaner
-    return kind(np.tile(variances[:, None], n), np.ones(n))
+    return diagonal_cleaner(np.tile(variances[:, None], n), np.ones(n), needs)
 
 
-def dense_cleaner(
-    dataset: MaskedDataset, needs: Needs, noise_of: Callable[[Channel], Array]
-) -> Cleaner:
+def dense_path(dataset: MaskedDataset, needs: Needs, transform: Array) -> Cleaner:
     """The cleaner for the noise as it is."""
     n, count = dataset.maps[0].size, len(dataset.channels)
-    blocks, normal = dense_blocks(count, needs)
+    blocks = dense_blocks(count, needs)
     require_memory(
         8.0 * n**2 * (11 + 3 * needs.prior_columns + (1 + needs.angles) * count + 2 * blocks**2),
         f"{dataset.source}: the dense path for {n:,} modes",
         "Prepare the maps with a lower --lmax.",
     )
-    covariances = np.array(list(map(noise_of, dataset.channels)))
+    covariances = np.array([channel_noise(channel, transform) for channel in dataset.channels])
     _check_noise(dataset, needs, np.array(list(map(linalg.is_well_conditioned, covariances))))
-    return (NormalEquationCleaner if normal else NullSpaceCleaner)(covariances)
+    return dense_cleaner(covariances, needs)
 
 
 def _check_noise(dataset: MaskedDataset, needs: Needs, invertible: Array) -> None:
-    if needs.prior_columns or len(invertible) > needs.flat_columns + 1:
+    if weighs_noise(len(invertible), needs):
         for index in np.flatnonzero(~invertible):
             raise InputError(
                 f"{dataset.source}: the noise covariance of channel {dataset.channels[index].name} "

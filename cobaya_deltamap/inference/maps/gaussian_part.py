@@ -1,7 +1,7 @@
 """A part whose values are Gaussian with a known covariance: the paper's likelihood in any basis."""
 
-import copy
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,38 +16,57 @@ from cobaya_deltamap.inference.part import Evaluation
 from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
 
 from .map_fit import MapFit
-from .space import Covariance, Space
+from .space import Covariance, Setup, Space
+
+
+@dataclass(frozen=True, eq=False)
+class SkyCovariances:
+    """The CMB in one space: `cmb` for any spectra, and the `reference` of the determinant.
+
+    `reference_log_det` gives ln|S_ref + N_c| from N_c.
+    """
+
+    reference_r: float
+    cmb: CmbCovariance
+    reference: Array
+    reference_log_det: Callable[[Array], float]
+
+    @classmethod
+    def of(cls, space: Space, reference_r: float) -> "SkyCovariances":
+        reference = space.signal(reference_spectra().total(reference_r, 1.0))
+        cmb = CmbCovariance(space.signal, space.lmax)
+        return cls(reference_r, cmb, reference, space.log_det_with(reference))
 
 
 class GaussianPart:
-    """The `Part` of one `Space`. `reference_r` is that of the `marginal` determinant."""
+    """The `Part` of the `maps` in one space. `GaussianPart.of` starts from a dataset."""
 
     residual_scatter = np.inf
 
-    def __init__(self, dataset: Dataset, space: Space, model: SkyModel, reference_r: float) -> None:
-        self._reference_spectra = reference_spectra().total(reference_r, 1.0)
-        self._load(MapFit(dataset, space, model))
-        self._set_up_signals()
-        start = {parameter.name: parameter.start for parameter in model.parameters}
-        self.maps.space.check(self._reference, self.maps.clean(start).noise, dataset.source)
-
-    def _load(self, maps: MapFit) -> None:
-        self.maps = maps
+    def __init__(self, setup: Setup, maps: MapFit, sky: SkyCovariances) -> None:
+        self._setup, self.maps, self._sky = setup, maps, sky
+        self._noiseless = maps.dataset.noiseless
         self._normalizations: Recent[float] = Recent()
         self._covariance: tuple[Hashable, Covariance] | None = None
 
-    def _set_up_signals(self) -> None:
-        space = self.maps.space
-        self._cmb = CmbCovariance(space.signal, space.lmax)
-        self._reference = space.signal(self._reference_spectra)
-        self._reference_log_det = space.log_det_with(self._reference)
+    @classmethod
+    def of(
+        cls, dataset: Dataset, setup: Setup, model: SkyModel, reference_r: float
+    ) -> "GaussianPart":
+        """`reference_r` is that of the `marginal` determinant."""
+        maps = MapFit(dataset, model, *setup.space_and_priors(dataset, model))
+        sky = SkyCovariances.of(maps.space, reference_r)
+        start = {parameter.name: parameter.start for parameter in model.parameters}
+        maps.space.check(sky.reference, maps.clean(start).noise, dataset.source)
+        return cls(setup, maps, sky)
 
     def with_maps(self, dataset: Dataset) -> "GaussianPart":
-        other = copy.copy(self)
-        other._load(self.maps.with_maps(dataset))
-        if other.maps.space is not self.maps.space:
-            other._set_up_signals()
-        return other
+        model, space, priors, sky = self.maps.model, self.maps.space, self.maps.priors, self._sky
+        if priors and dataset.templates is not self.maps.dataset.templates:
+            space, priors = self._setup.space_and_priors(dataset, model)
+        if space is not self.maps.space:
+            sky = SkyCovariances.of(space, sky.reference_r)
+        return GaussianPart(self._setup, MapFit(dataset, model, space, priors), sky)
 
     @property
     def name(self) -> str:
@@ -72,7 +91,7 @@ class GaussianPart:
         cleaned, covariance = self.maps.clean(params), self._factorized(params, spectra)
         chi2 = cleaned.misfit + covariance.quadratic(cleaned.cmb)
         if determinant == "profile":
-            signal = self._cmb.total(params, spectra)[1]
+            signal = self._sky.cmb.total(params, spectra)[1]
             return Evaluation(chi2, self.maps.space.factorize(signal, self._coadded_noise).log_det)
         if determinant == "cleaned":
             return Evaluation(chi2, covariance.log_det)
@@ -80,11 +99,11 @@ class GaussianPart:
 
     def fisher(self, params: Mapping[str, float], spectra: Spectra) -> Array:
         covariance = self._factorized(params, spectra)
-        whitened = [covariance.whitened(each) for each in self._cmb.templates(spectra)]
+        whitened = [covariance.whitened(each) for each in self._sky.cmb.templates(spectra)]
         return np.array([[covariance.trace(a, b) / 2 for a in whitened] for b in whitened])
 
     def tensor_ratio(self, params: Mapping[str, float], spectra: Spectra) -> float:
-        return self._factorized(params, spectra).largest_ratio(self._cmb.templates(spectra)[0])
+        return self._factorized(params, spectra).largest_ratio(self._sky.cmb.templates(spectra)[0])
 
     def noise_level(self, params: Mapping[str, float], spectra: Spectra) -> float:
         return self.maps.space.white_level(self.maps.clean(params).noise)
@@ -93,14 +112,14 @@ class GaussianPart:
         return self.maps.over_noise(self.maps.clean(params).residuals)
 
     def band_powers(self, params: Mapping[str, float], spectra: Spectra) -> BandPowers:
-        space, signal = self.maps.space, self._cmb.total(params, spectra)[1]
+        space, signal = self.maps.space, self._sky.cmb.total(params, spectra)[1]
         cleaned, total = self.maps.clean(params), spectra.total(params["r"], params["s"])
         covariance = space.pixels.total(signal, cleaned.noise)
         return quadratic_band_powers(space, covariance, cleaned.cmb, total)
 
     def _factorized(self, params: Mapping[str, float], spectra: Spectra) -> Covariance:
         """S + N_c."""
-        signal_key, signal = self._cmb.total(params, spectra)
+        signal_key, signal = self._sky.cmb.total(params, spectra)
         key = (signal_key, None if self._noiseless else self.maps.model.key(params))
         if self._covariance is None or self._covariance[0] != key:
             self._covariance = None  # free the old factor first
@@ -115,15 +134,11 @@ class GaussianPart:
             reference = cleaned = maps.clean(params)
             if maps.model.has_own_reference:
                 reference = maps.fit(maps.mixing(params).nominal())
-            log_det = self._reference_log_det(reference.noise)
+            log_det = self._sky.reference_log_det(reference.noise)
             return cleaned.log_volume - reference.log_volume - log_det
 
         constant = self._noiseless and not maps.model.has_own_reference
         return self._normalizations.get(None if constant else maps.model.key(params), compute)
-
-    @cached_property
-    def _noiseless(self) -> bool:
-        return self.maps.dataset.noiseless
 
     @cached_property
     def _coadded_noise(self) -> Array:

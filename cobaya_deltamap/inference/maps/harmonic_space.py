@@ -14,8 +14,8 @@ from cobaya_deltamap.inference.model.sky_model import SkyModel
 from cobaya_deltamap.physics.harmonics import analyze, quarter_turn, synthesize
 from cobaya_deltamap.physics.windows import ARCMIN, Window
 
-from .cleaning import Cleaner
-from .diagonal_cleaner import FixedWeightCleaner, ModeCleaner
+from .cleaning import weighs_noise
+from .diagonal_cleaner import diagonal_cleaner
 from .pixel_noise import singular_noise
 from .space import Pixels
 
@@ -70,13 +70,12 @@ class HarmonicSpace:
                 for channel, deconvolved in zip(dataset.channels, white, strict=True)
             ]
         )
-        redundant = len(dataset.channels) > needs.flat_columns + 1
+        redundant = weighs_noise(len(dataset.channels), needs)
         for channel, values in zip(dataset.channels, variances, strict=True):
             if redundant and values.min() <= 0:
                 raise singular_noise(dataset, channel)
         self._counts = sky_fraction * np.tile(2.0 * np.arange(2, window.lmax + 1) + 1, 2)
-        kind = ModeCleaner if redundant else FixedWeightCleaner
-        self.cleaner: Cleaner = kind(variances, self._counts)
+        self.cleaner = diagonal_cleaner(variances, self._counts, needs)
         self.size = float(self._counts.sum())
         self.common_noise: Array | float = dataset.common_noise**2 * white[0]
         self.matrix_size = len(dataset.channels)
@@ -85,7 +84,7 @@ class HarmonicSpace:
     def pixels(self) -> Pixels:
         raise InputError("Harmonic space keeps no maps. Use pixel space.")
 
-    def with_priors(
+    def space_and_priors(
         self, dataset: Dataset, model: SkyModel
     ) -> tuple["HarmonicSpace", tuple[VariationPrior, ...]]:
         return self, ()

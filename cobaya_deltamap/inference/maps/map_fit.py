@@ -1,6 +1,5 @@
 """The maps of one dataset in one basis, and their fit at any foreground parameters."""
 
-import copy
 import math
 from collections.abc import Mapping
 
@@ -9,7 +8,7 @@ import numpy as np
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.recent import Recent
 from cobaya_deltamap.data.dataset import Dataset
-from cobaya_deltamap.inference.model.mixing import Mixing
+from cobaya_deltamap.inference.model.mixing import Mixing, VariationPrior
 from cobaya_deltamap.inference.model.sky_model import SkyModel
 
 from .cleaning import Cleaned
@@ -17,26 +16,15 @@ from .space import Space
 
 
 class MapFit:
-    """`space` is the basis in use, which can depend on the dataset's templates."""
+    """The maps of `dataset` in `space`, with the `priors` of the model's columns in that basis."""
 
-    def __init__(self, dataset: Dataset, space: Space, model: SkyModel) -> None:
-        self.model, self._bare = model, space
-        self.space, self.priors = space.with_priors(dataset, model)
-        self._load(dataset)
-
-    def _load(self, dataset: Dataset) -> None:
-        self.dataset = dataset
-        self._maps, self._turned = self.space.project(dataset)
+    def __init__(
+        self, dataset: Dataset, model: SkyModel, space: Space, priors: tuple[VariationPrior, ...]
+    ) -> None:
+        self.dataset, self.model, self.space, self.priors = dataset, model, space, priors
+        self._maps, self._turned = space.project(dataset)
         self._mixings: Recent[Mixing] = Recent()
         self._cleanings: Recent[Cleaned] = Recent()
-
-    def with_maps(self, dataset: Dataset) -> "MapFit":
-        """The fit of another realization."""
-        if dataset.templates is not self.dataset.templates:
-            return MapFit(dataset, self._bare, self.model)
-        other = copy.copy(self)
-        other._load(dataset)
-        return other
 
     def mixing(self, params: Mapping[str, float]) -> Mixing:
         """The mixing matrix at these parameters."""

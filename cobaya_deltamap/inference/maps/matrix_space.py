@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.linalg import blas
@@ -53,6 +54,10 @@ class MatrixSpace(ABC):
     """The members of `Space` that follow from a dense covariance."""
 
     common_noise: Array | float
+
+    @property
+    def pixels(self) -> Self:
+        return self
 
     @abstractmethod
     def to_pixels(self, values: Array) -> Array: ...

@@ -11,9 +11,9 @@ from cobaya_deltamap.data.dataset import Channel, Noise, SmoothedDataset
 from cobaya_deltamap.inference.model.mixing import Needs
 from cobaya_deltamap.physics.harmonics import mode_count, per_mode
 
-from .cleaning import Cleaner
-from .dense_cleaner import NormalEquationCleaner, NullSpaceCleaner, dense_blocks
-from .diagonal_cleaner import FixedWeightCleaner, ModeCleaner
+from .cleaning import Cleaner, weighs_noise
+from .dense_cleaner import dense_blocks, dense_cleaner
+from .diagonal_cleaner import diagonal_cleaner
 
 _ROUNDING = 1e-6  # relative error of a covariance that was stored in single precision
 
@@ -38,11 +38,6 @@ def _all_diagonal(dataset: SmoothedDataset) -> bool:
     )
 
 
-def _is_redundant(dataset: SmoothedDataset, needs: Needs) -> bool:
-    """Whether the weights depend on the noise, which must then be invertible."""
-    return len(dataset.channels) > needs.flat_columns + 1 or needs.prior_columns > 0
-
-
 def check_feasible(dataset: SmoothedDataset, needs: Needs, fast: bool) -> None:
     """Refuse, before any work, a problem too large for memory or noise that must be singular."""
     n = 2 * np.count_nonzero(dataset.mask)
@@ -52,14 +47,14 @@ def check_feasible(dataset: SmoothedDataset, needs: Needs, fast: bool) -> None:
     else:
         copies = 2 if needs.angles or needs.separate_qu else 1
         matrices += (
-            copies * len(dataset.channels) + 2 * dense_blocks(len(dataset.channels), needs)[0] ** 2
+            copies * len(dataset.channels) + 2 * dense_blocks(len(dataset.channels), needs) ** 2
         )
     require_memory(
         8.0 * n * (matrices * n + 4 * mode_count(dataset.window.lmax)),
         f"{dataset.source}: the {'fast' if fast else 'dense'} path for {n:,} Q and U values",
         "Prepare the maps at a lower Nside or, for full-sky maps, use harmonic space.",
     )
-    if _is_redundant(dataset, needs):
+    if weighs_noise(len(dataset.channels), needs):
         for channel in dataset.channels:
             noise = channel.noise
             if not noise.pixel_level and (noise.matrix is None or not noise.level):
@@ -88,7 +83,7 @@ def build_cleaner(
     floors = np.array(
         [[dataset.window.pixel_variance(c.noise.pixel_level)] for c in dataset.channels]
     )
-    redundant, n = _is_redundant(dataset, needs), modes.shape[1]
+    redundant, n = weighs_noise(len(dataset.channels), needs), modes.shape[1]
 
     def shape(channel: Channel) -> Array:
         return _noise_shape(dataset, channel, modes, subspace)
@@ -101,8 +96,7 @@ def build_cleaner(
                 raise singular_noise(dataset, channel)
             if not redundant and channel.noise.level:
                 _check_eigenvalues(np.linalg.eigvalsh(total), dataset, channel)
-        normal = dense_blocks(len(dataset.channels), needs)[1]
-        return (NormalEquationCleaner if normal else NullSpaceCleaner)(covariances), None
+        return dense_cleaner(covariances, needs), None
 
     noisy = [channel for channel in dataset.channels if channel.noise.level]
     basis, spectrum = None, np.zeros((len(dataset.channels), n))
@@ -116,7 +110,7 @@ def build_cleaner(
         _check_eigenvalues(raw, dataset, channel)
         if redundant and values.min() <= linalg.SINGULAR * values.max():
             raise singular_noise(dataset, channel)
-    return (ModeCleaner if redundant else FixedWeightCleaner)(variances, np.ones(n)), basis
+    return diagonal_cleaner(variances, np.ones(n), needs), basis
 
 
 def noise_covariance(

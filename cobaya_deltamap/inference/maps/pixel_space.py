@@ -69,11 +69,7 @@ class PixelSpace(MatrixSpace):
         self.matrix_size = round(self.size * ((needs.prior_columns or 1) + (0 if fast else 3)))
         self._dataset = dataset
 
-    @property
-    def pixels(self) -> "PixelSpace":
-        return self
-
-    def with_priors(
+    def space_and_priors(
         self, dataset: Dataset, model: SkyModel
     ) -> tuple["PixelSpace", tuple[VariationPrior, ...]]:
         priors = []

@@ -61,22 +61,29 @@ class Pixels(Protocol):
 class Space(Protocol):
     """A basis for the maps, with the noise and the signal expressed in it."""
 
-    name: str
-    size: float
-    """n: the number of values in each channel."""
-    lmax: int
-    """The highest ℓ of the sky that the values respond to."""
-    matrix_size: int
-    cleaner: Cleaner
+    @property
+    def name(self) -> str:
+        """What the part is called in messages."""
+
+    @property
+    def size(self) -> float:
+        """n: the number of values in each channel."""
+
+    @property
+    def lmax(self) -> int:
+        """The highest ℓ of the sky that the values respond to."""
+
+    @property
+    def matrix_size(self) -> int:
+        """The size of the largest matrices that a step factorizes, roughly."""
+
+    @property
+    def cleaner(self) -> Cleaner:
+        """The one that suits the noise in this basis."""
 
     @property
     def pixels(self) -> Pixels:
         """Raises `InputError` if the basis does not keep the maps' phases."""
-
-    def with_priors(
-        self, dataset: Dataset, model: SkyModel
-    ) -> tuple["Space", tuple[VariationPrior, ...]]:
-        """The basis that suits the dataset's templates, and the prior of each column in it."""
 
     def project(self, dataset: Dataset) -> tuple[Array, Array]:
         """The maps in this basis, and the same with Q and U turned into −U and Q."""
@@ -101,3 +108,12 @@ class Space(Protocol):
 
     def white_level(self, noise: Array) -> float:
         """The level in µK·arcmin of the white noise that is as large as `noise` on the sky."""
+
+
+class Setup(Protocol):
+    """What the realizations of a dataset share. A space that no template changes is its own."""
+
+    def space_and_priors(
+        self, dataset: Dataset, model: SkyModel
+    ) -> tuple[Space, tuple[VariationPrior, ...]]:
+        """The basis that suits the dataset's templates, and the prior of each column in it."""
