@@ -4,6 +4,7 @@ The names in `__all__` are the public API. They load on first use, so the numeri
 without importing Cobaya.
 """
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -69,6 +70,14 @@ __all__ = [
     "beside_run_file", "check_expansion", "check_robustness", "fit", "forecast", "free_tau",
     "load_dataset", "long_steps", "null_test", "prepare", "run_ensemble", "save_dataset",
 ]  # fmt: skip
+
+# Cobaya pickles the options of a chain that was started from Python, and a pickle names the module
+# of each class and function. These modules held public names in earlier releases.
+_FORMER_MODULES = (
+    *("dataset", "errors", "parameters"),
+    *("analysis.null_test", "analysis.robustness", "analysis.variations"),
+)
+sys.modules.update({f"{__name__}.{name}": sys.modules[__name__] for name in _FORMER_MODULES})
 
 
 def __getattr__(name: str) -> Any:

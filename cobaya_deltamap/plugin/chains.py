@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 from cobaya.sampler import get_sampler_name_and_class
-from cobaya.yaml import yaml_load_file
 from getdist import loadMCSamples
+from getdist.yaml_tools import yaml_load_file
 
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.files.datasets.checksum import checksums
@@ -31,6 +31,7 @@ _OPTIMA = ("minimum", "bestfit")
 
 
 def _load(path: str) -> dict[str, Any]:
+    """GetDist's reader passes over the classes of a user's script, which Cobaya's would import."""
     return (yaml_load_file(path) or {}) if Path(path).is_file() else {}
 
 
