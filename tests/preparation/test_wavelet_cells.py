@@ -9,7 +9,7 @@ from support import ARCMIN, draw_alm, observe, write_qu, write_survey
 from surveys import BEAMS, latitude, noisy_sky, prepared, write_mask
 
 from cobaya_deltamap import InputError, load_dataset, prepare
-from cobaya_deltamap.inference.cells.split_determinant import measured_noise, split_log_dets
+from cobaya_deltamap.inference.cells.split_noise import measured_noise, split_log_dets
 from cobaya_deltamap.physics.harmonics import to_harmonics
 from cobaya_deltamap.preparation.masked.footprint import smooth_footprint
 from cobaya_deltamap.preparation.masked.gaps import Mask

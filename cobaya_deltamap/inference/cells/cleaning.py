@@ -11,7 +11,7 @@ from cobaya_deltamap.inference.model.sky_model import SkyModel
 
 from .amplitude_fit import Amplitudes, CellProblem
 from .mean_offsets import MeanOffsets
-from .split_determinant import measured_noise, split_log_dets
+from .split_noise import measured_noise, split_log_dets
 
 
 @dataclass(frozen=True, eq=False)
