@@ -80,7 +80,7 @@ def test_the_amplitudes_maximize_the_wishart_density(both):
     part = posterior.parts[0]
     cleaned, found = part._fit(POINT, posterior.spectra)
     reference = cells.noise.reshape(-1, 8, 8) + power(cells, 0, 1)[:, None, None]
-    means = MeanOffsets(
+    means = MeanOffsets.of(
         posterior.model, reference, cells.products.reshape(-1, 8, 8), cells.modes.ravel()
     )
     ours = -2 * posterior.log_likelihood(**POINT) - means.chi2(mixing)
@@ -102,7 +102,7 @@ def test_a_wrong_mean_costs_about_its_offset_in_typical_scatters():
     posterior, cells = Posterior(dataset), dataset.cells
     noise, products = (each.reshape(-1, 8, 8) for each in (cells.noise, cells.products))
     covariance = noise + power(cells, 0, 1)[:, None, None]
-    means = MeanOffsets(posterior.model, covariance, products, cells.modes.ravel())
+    means = MeanOffsets.of(posterior.model, covariance, products, cells.modes.ravel())
 
     def chi2(name, offset):
         point = simulation.truth | {name: simulation.truth[name] + offset}

@@ -9,7 +9,7 @@ from support import ARCMIN, draw_alm, observe, write_qu, write_survey
 from surveys import BEAMS, latitude, noisy_sky, prepared, write_mask
 
 from cobaya_deltamap import InputError, load_dataset, prepare
-from cobaya_deltamap.inference.cells.split_noise import measured_noise, split_log_dets
+from cobaya_deltamap.inference.cells.split_noise import SplitNoise
 from cobaya_deltamap.physics.harmonics import to_harmonics
 from cobaya_deltamap.preparation.masked.footprint import smooth_footprint
 from cobaya_deltamap.preparation.masked.gaps import Mask
@@ -201,7 +201,7 @@ def test_with_splits_a_leftover_foreground_gains_nothing(modes, splits):
             products[:, rows[:, None], rows] = crossed / modes + np.eye(rows.size)
         inverse = np.linalg.inv(np.eye(size) + excess / size)
         fitted = (products * inverse).sum(axis=(1, 2)) + np.log1p(excess)
-        found = split_log_dets(products, measured_noise(unit, splits), modes)
+        found = SplitNoise.of(unit, splits, modes).log_dets(products, unit)
         means.append(modes * np.mean(fitted - found))
     assert abs(means[1] - means[0]) < 0.2 * size / (splits[splits > 1].min() - 1)
 

@@ -1,4 +1,8 @@
-"""The cells at one set of foreground parameters, with the flat columns projected out."""
+"""The cells at one set of foreground parameters, with the flat columns projected out.
+
+The combinations of channels that cancel the flat columns are of two kinds. A few see the CMB and
+the columns that have amplitudes, and make up a `CellProblem`. The spare ones see only noise.
+"""
 
 from dataclasses import dataclass
 
@@ -11,84 +15,117 @@ from cobaya_deltamap.inference.model.sky_model import SkyModel
 
 from .amplitude_fit import Amplitudes, CellProblem
 from .mean_offsets import MeanOffsets
-from .split_noise import measured_noise, split_log_dets
+from .split_noise import SplitNoise
+
+
+@dataclass(frozen=True, eq=False)
+class Combinations:
+    """Combinations of the channels that cancel the flat columns, and have unit noise in each cell.
+
+    The rows of `whitener` are all of them. The rows of `filters` are those that see the other
+    columns of the mixing matrix, and `columns` is what they see of each.
+    """
+
+    whitener: Array
+    filters: Array
+    columns: Array
+
+    @classmethod
+    def of(cls, mixing: Array, flat: int, noise: Array) -> "Combinations":
+        """`mixing` has `flat` flat columns, then those with amplitudes, then the CMB's."""
+        if not np.isfinite(mixing).all():
+            raise np.linalg.LinAlgError("the foreground spectra are not finite")
+        scales = np.einsum("cii->i", noise)[:, None] ** -0.5  # for the sake of rounding
+        basis = linalg.orthonormalize(mixing[:, : max(flat, 1)] * scales)[0]
+        cancelling = (basis[:, flat:] * scales).T
+        whitener = np.linalg.inv(np.linalg.cholesky(cancelling @ noise @ cancelling.T)) @ cancelling
+        seeing, columns = np.linalg.qr(whitener @ mixing[:, flat:])
+        return cls(whitener, seeing.mT @ whitener, columns)
+
+    def project(self, matrices: Array) -> tuple[Array, Array]:
+        """Matrices between channels, for all the combinations and for those of `filters`."""
+        whitener, filters = self.whitener, self.filters
+        return whitener @ matrices @ whitener.mT, filters @ matrices @ filters.mT
 
 
 @dataclass(frozen=True, eq=False)
 class CleanedCells:
-    """`misfit` is χ² of all that `problem` leaves out, and `reference` normalizes ln|C|.
+    """`misfit` is χ² of all that `problem` leaves out, and `reference` is Σ ν ln|C₀|."""
 
-    `whitener` takes the channels to the combinations that cancel the flat columns, and `filters`
-    to those of them that are the basis of `problem`.
-    """
-
+    combinations: Combinations
     problem: CellProblem
     misfit: float
     reference: float
-    whitener: Array
-    filters: Array
 
 
+@dataclass(frozen=True, eq=False)
 class CellCleaner:
-    """`signal` is the reference cosmology's power in each cell.
+    """The cells on one axis, with the reference cosmology's power `signal` in each.
 
-    With splits, the measured noise adds its own variance to the products. It does so in full where
-    there is nothing but noise, and to the CMB as far as its `noise_share` goes.
+    The combinations that see the CMB count `modes` in a cell, and the spare ones `spare_modes`.
+    Without splits both are ν. `means` is None with flat priors.
     """
 
-    def __init__(
-        self,
-        cells: Cells,
-        model: SkyModel,
-        free: Amplitudes,
-        signal: Array,
-        noise_share: Array | float = 0.0,
-    ) -> None:
-        shape, splits = (-1, *cells.noise.shape[2:]), cells.splits[cells.splits > 1]
-        self.products, self._noise = cells.products.reshape(shape), cells.noise.reshape(shape)
-        self._flat, self._free, self._signal = model.needs.flat_columns, free, signal
-        self._added = 1 / (splits.min() - 1) if splits.size else 0.0
-        self.modes = cells.modes.ravel() / (1 + self._added * noise_share**2)
-        self.noise_modes = cells.modes.ravel() / (1 + self._added)
-        self._counted, self._measured = (
-            cells.modes.ravel(),
-            measured_noise(self._noise, cells.splits),
-        )
-        self._scales = np.einsum("cii->i", self._noise)[:, None] ** -0.5
-        self._means = None
+    products: Array
+    noise: Array
+    signal: Array
+    flat: int
+    free: Amplitudes
+    means: MeanOffsets | None
+    splits: SplitNoise
+    modes: Array
+    spare_modes: Array
+    degrees_of_freedom: int
+
+    @classmethod
+    def of(cls, cells: Cells, model: SkyModel, free: Amplitudes, signal: Array) -> "CellCleaner":
+        """The modes are counted once, at the default foreground parameters."""
+        shape, flat = (-1, *cells.noise.shape[2:]), model.needs.flat_columns
+        products, noise = cells.products.reshape(shape), cells.noise.reshape(shape)
+        splits = SplitNoise.of(noise, cells.splits, cells.modes.ravel())
+        start = model.mixing({p.name: p.start for p in model.parameters}).matrix[0]
+        combinations = Combinations.of(start, flat, noise)
+        modes = spare_modes = splits.modes
+        if splits:
+            seen = combinations.project(products)[1]
+            found = CellProblem(combinations.columns, seen, splits.modes, free).solve(signal)
+            cleaned = (found.inverse @ combinations.columns)[..., -1]
+            modes = splits.effective_modes((cleaned**2).sum(axis=1) / found.weights[:, -1, -1])
+            spare_modes = splits.effective_modes(1.0)
+        means = None
         if free.count:
-            covariance = self._noise + signal[:, None, None]
-            self._means = MeanOffsets(model, covariance, self.products, self.modes)
-        spare = len(self._scales) - self._flat
-        varying = min(model.needs.prior_columns + 1, spare)
-        counts = varying * self.modes + (spare - varying) * self.noise_modes
-        self.degrees_of_freedom = round(counts.sum())
+            means = MeanOffsets.of(model, noise + signal[:, None, None], products, modes)
+        seeing = combinations.filters.shape[1]
+        spare = combinations.whitener.shape[1] - seeing
+        count = round(seeing * modes.sum() + spare * spare_modes.sum())
+        return cls(products, noise, signal, flat, free, means, splits, modes, spare_modes, count)
 
     def clean(self, mixing: Array) -> CleanedCells:
         """`mixing` has the flat columns, then those with amplitudes, then the CMB's."""
-        flat = self._flat
-        if not np.isfinite(mixing).all():
-            raise np.linalg.LinAlgError("the foreground spectra are not finite")
-        basis = linalg.orthonormalize(mixing[:, : max(flat, 1)] * self._scales)[0]
-        null = (basis[:, flat:] * self._scales).T
-        whitener = np.linalg.inv(np.linalg.cholesky(null @ self._noise @ null.T)) @ null
-        vectors, columns = np.linalg.qr(whitener @ mixing[:, flat:])
-        whitened = whitener @ self.products @ whitener.mT
-        products, filters = vectors.mT @ whitened @ vectors, vectors.mT @ whitener
-        misfit = self.noise_modes @ (np.einsum("cii->c", whitened) - np.einsum("cii->c", products))
-        if self._means:
-            misfit += self._means.chi2(mixing)
-            reference = self.noise_modes @ self._log_dets(whitened, whitener)
-            if self._added:
-                reference += (self.modes - self.noise_modes) @ self._log_dets(products, filters)
-        else:  # the reference cosmology, with unit gains
-            weight = (whitener.sum(axis=2) ** 2).sum(axis=1)
-            reference = self.modes @ np.log1p(weight * self._signal)
-        problem = CellProblem(columns, products, self.modes, self._free)
-        return CleanedCells(problem, float(misfit), float(reference), whitener, filters)
+        combinations = Combinations.of(mixing, self.flat, self.noise)
+        whole, seen = combinations.project(self.products)
+        misfit = self._spare_chi2(whole, seen)
+        if self.means:
+            misfit += self.means.chi2(mixing)
+            reference = self._own_reference(combinations, whole, seen)
+        else:
+            reference = self._fixed_reference(combinations)
+        problem = CellProblem(combinations.columns, seen, self.modes, self.free)
+        return CleanedCells(combinations, problem, misfit, reference)
 
-    def _log_dets(self, products: Array, filters: Array) -> Array:
-        """Of the `products` of the combinations of channels that `filters` makes."""
-        if not self._added:
-            return np.linalg.slogdet(products)[1]
-        return split_log_dets(products, filters @ self._measured @ filters.mT, self._counted)
+    def _spare_chi2(self, whole: Array, seen: Array) -> float:
+        """Σ ν tr R over the spare combinations, whose C is 1."""
+        return float(self.spare_modes @ (np.einsum("cii->c", whole) - np.einsum("cii->c", seen)))
+
+    def _fixed_reference(self, combinations: Combinations) -> float:
+        """Σ ν ln|N + S 11ᵀ| for the reference cosmology, with unit gains."""
+        cmb_weight = (combinations.whitener.sum(axis=2) ** 2).sum(axis=1)  # 1ᵀ N⁻¹ 1
+        return float(self.modes @ np.log1p(cmb_weight * self.signal))
+
+    def _own_reference(self, combinations: Combinations, whole: Array, seen: Array) -> float:
+        """Σ ν ln|R|. Of that, ln|`seen`| counts `modes`, and the remainder `spare_modes`."""
+        total = self.spare_modes @ self.splits.log_dets(whole, combinations.whitener)
+        if self.splits:
+            more = self.modes - self.spare_modes
+            total += more @ self.splits.log_dets(seen, combinations.filters)
+        return float(total)

@@ -3,7 +3,12 @@
 Once the mean spectra are projected out, an error in their parameters shows only as a variance,
 which the free amplitudes absorb. But it also makes the residuals follow the foregrounds' own maps,
 and that correlation measures the mean. Without it a ground-based survey loses the parameters.
+
+If parameter k is off by δ_k, the channels hold m = A a + Σ δ_k D_k a_k + noise and CMB in each
+mode. A has the mean spectra, D_k is a derivative, and a_k is the amplitude of its component.
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,33 +16,76 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.inference.model.expansions import scatter_parameter
 from cobaya_deltamap.inference.model.sky_model import SkyModel
 
+_UNSEEN = 1e-12  # of the largest information: few channels cannot tell all derivatives apart
 
+
+@dataclass(frozen=True, eq=False)
 class MeanOffsets:
-    """`covariance` is that of noise and CMB in each cell, and `products` what was observed."""
+    """`weights` is W, the inverse covariance of noise and CMB in each cell, and `weighted` WRW.
 
-    def __init__(self, model: SkyModel, covariance: Array, products: Array, modes: Array) -> None:
-        self._weights = np.linalg.inv(covariance)
-        self._weighted, self._modes = self._weights @ products @ self._weights, modes
-        self._flat, flat = model.needs.flat_columns, [c for c, _ in model.flat_terms]
-        terms = [(c, term) for c, terms in model.prior_terms for term in terms]
-        first = [(k, c, term[0]) for k, (c, term) in enumerate(terms) if len(term) == 1]
-        self._columns = [*range(self._flat), *(self._flat + k for k, _, _ in first)]
-        self._owners = np.array([flat.index(c) for _, c, _ in first], int)
-        # The brightest cells dominate, and their mean can differ from the sky's by its scatter.
-        self._spread = np.array([scatter_parameter(c.means[j]).start for _, c, j in first])
+    A is the first `flat` columns of a mixing matrix, and D its columns `derivatives`. For each of
+    those, `owners` has its component's column of A, and `scatters` the parameter's typical rms.
+    """
+
+    weights: Array
+    weighted: Array
+    modes: Array
+    flat: int
+    derivatives: Array
+    owners: Array
+    scatters: Array
+
+    @classmethod
+    def of(cls, model: SkyModel, covariance: Array, products: Array, modes: Array) -> "MeanOffsets":
+        """`covariance` is that of noise and CMB in each cell, and `products` what was observed."""
+        components, weights = [c for c, _ in model.flat_terms], np.linalg.inv(covariance)
+        terms = [(component, term) for component, own in model.prior_terms for term in own]
+        first = [
+            (column, component, component.means[term[0]])
+            for column, (component, term) in enumerate(terms, len(components))
+            if len(term) == 1
+        ]
+        return cls(
+            weights=weights,
+            weighted=weights @ products @ weights,
+            modes=modes,
+            flat=len(components),
+            derivatives=np.array([column for column, _, _ in first]),
+            owners=np.array([components.index(component) for _, component, _ in first]),
+            scatters=np.array([scatter_parameter(mean).start for _, _, mean in first]),
+        )
 
     def chi2(self, mixing: Array) -> float:
-        """Of the offsets in the parameters that the correlation implies for this mixing matrix."""
-        flat, owners, columns = self._flat, self._owners, mixing[:, self._columns]
-        columns = columns * np.append(np.ones(flat), self._spread)
-        weights, weighted = (columns.T @ each @ columns for each in (self._weights, self._weighted))
-        inverse = np.linalg.inv(weights[:, :flat, :flat])
-        explained = weights[:, flat:, :flat] @ inverse
-        cross = (weighted[:, flat:, :flat] - explained @ weighted[:, :flat, :flat]) @ inverse
-        power = inverse @ weighted[:, :flat, :flat] @ inverse
-        left = weights[:, flat:, flat:] - explained @ weights[:, :flat, flat:]
-        score = self._modes @ cross[:, np.arange(owners.size), owners]
-        information = np.tensordot(self._modes, left * power[:, owners[:, None], owners], 1)
+        """δᵀ (F⁻¹ + 1)⁻¹ δ of the measured offsets δ, in units of their typical scatters.
+
+        F⁻¹ is their statistical covariance. The 1 is there because the brightest cells dominate,
+        and their mean can differ from the sky's by its scatter.
+        """
+        score, information = self._regression(mixing)
         values, vectors = np.linalg.eigh(information)
-        seen = values > 1e-12 * values[-1]  # few channels cannot tell all derivatives apart
-        return float(((score @ vectors[:, seen]) ** 2 / (values * (1 + values))[seen]).sum())
+        seen = values > _UNSEEN * values[-1]
+        offsets = score @ vectors[:, seen] / values[seen]
+        variances = 1 / values[seen] + 1
+        return float((offsets**2 / variances).sum())
+
+    def _regression(self, mixing: Array) -> tuple[Array, Array]:
+        """The score F δ and the information F, from the residuals against the fitted amplitudes.
+
+        The amplitudes are â = (AᵀWA)⁻¹ AᵀW m, and D̃ = D − A (AᵀWA)⁻¹ AᵀWD is what they leave of D:
+
+            score_k = Σ ν ⟨(D̃_kᵀ W m) â_k⟩        F_kl = Σ ν (D̃_kᵀ W D̃_l) ⟨â_k â_l⟩
+        """
+        a, d, owners = slice(self.flat), slice(self.flat, None), self.owners
+        columns = np.hstack([mixing[:, a], mixing[:, self.derivatives] * self.scatters])
+        normal = columns.T @ self.weights @ columns  # [A D]ᵀ W [A D]
+        observed = columns.T @ self.weighted @ columns  # [A D]ᵀ W ⟨m mᵀ⟩ W [A D]
+
+        to_amplitudes = np.linalg.inv(normal[:, a, a])
+        absorbed = normal[:, d, a] @ to_amplitudes
+        amplitude_power = to_amplitudes @ observed[:, a, a] @ to_amplitudes  # ⟨â âᵀ⟩
+        correlation = (observed[:, d, a] - absorbed @ observed[:, a, a]) @ to_amplitudes
+        sensitivity = normal[:, d, d] - absorbed @ normal[:, a, d]  # D̃ᵀ W D̃
+
+        score = self.modes @ correlation[:, np.arange(owners.size), owners]
+        each_mode = sensitivity * amplitude_power[:, owners[:, None], owners]
+        return score, np.tensordot(self.modes, each_mode, 1)

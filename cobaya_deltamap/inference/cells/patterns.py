@@ -1,5 +1,15 @@
-"""The modulated prior in wavelet space: how the derivative maps' power is spread over the cells."""
+"""The modulated prior in wavelet space: how the derivative maps' power is spread over the cells.
 
+A component whose parameters vary over the sky leaves maps along its derivative columns T_i. Their
+covariance in a cell is not known, so for each pair of columns it is a sum over patterns P:
+
+    Σ_P x × width_P^n × (the n typical scatters) × P × (T_i T_jᵀ + T_j T_iᵀ) / 2
+
+n is the number of derivatives in the pair, and each amplitude x has a prior of unit variance.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -10,47 +20,71 @@ from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.inference.model.expansions import scatter_parameter
 from cobaya_deltamap.inference.model.sky_model import SkyModel
 from cobaya_deltamap.physics.bands import cmb_brightness
-from cobaya_deltamap.physics.foregrounds import Component
+from cobaya_deltamap.physics.foregrounds import Component, Term
 
 from .amplitude_fit import Amplitudes
 
-# The rms of an index, in units of its typical one, that the prior of each pattern's amplitude has.
-_WIDTHS = (1.5, 2.5, 2.5)
 _WHITE = 4 * np.pi / 200**2  # C_ℓ of a white field with unit variance up to ℓ = 200
 
 
-def free_amplitudes(dataset: Dataset, cells: Cells, model: SkyModel) -> Amplitudes:
-    """One for each product of two derivative columns of a component, and each pattern.
+@dataclass(frozen=True, eq=False)
+class _Pattern:
+    """The `power` in each cell, in µK_RJ²·sr, of a foreground times a field of unit variance.
 
-    The main component's first derivatives can also differ between regions, by their typical size.
+    `width` is the rms of a parameter, in units of its typical one, at an amplitude of 1.
     """
-    pairs, patterns, start = [], [], 0
+
+    power: Array
+    width: float
+
+
+def free_amplitudes(dataset: Dataset, cells: Cells, model: SkyModel) -> Amplitudes:
+    """One for each pair of a component's derivative columns, and each of its patterns.
+
+    The correlation of the dust's β and T changes even its sign over the sky, so the main
+    component's first derivatives can also differ between regions.
+    """
+    pairs, powers, first_column = [], [], 0
     for component, terms in model.prior_terms:
-        own, *others = _patterns(dataset, cells, component)
-        for (i, a), (j, b) in combinations_with_replacement(enumerate(terms, start), 2):
-            if len(b) == 2 and a[0] != b[0]:
-                continue
-            shapes = [
-                w ** len(a + b) * shape for w, shape in zip(_WIDTHS, (own, *others), strict=True)
-            ]
-            if len(b) == 1 and component.name == model.main_component:
-                shapes += [own * region for region in np.eye(own.shape[1])]
-            typical = np.prod([scatter_parameter(component.means[k]).start for k in a + b])
-            pairs += [(i, j)] * len(shapes)
-            patterns += [typical * shape / 2 for shape in shapes]
-        start += len(terms)
-    return Amplitudes(pairs, np.reshape(patterns, (len(pairs), cells.modes.size)).T)
+        constant, smooth, white = _patterns(dataset, cells, component)
+        regional = _by_region(constant) if component.name == model.main_component else []
+        for i, j in _correlated_columns(terms):
+            derivatives = terms[i] + terms[j]
+            order = len(derivatives)
+            typical = np.prod([scatter_parameter(component.means[k]).start for k in derivatives])
+            for pattern in [constant, smooth, white, *(regional if order == 2 else [])]:
+                pairs.append((first_column + i, first_column + j))
+                powers.append(typical * (pattern.width**order * pattern.power) / 2)
+        first_column += len(terms)
+    return Amplitudes(pairs, np.reshape(powers, (len(pairs), cells.modes.size)).T)
 
 
-def _patterns(dataset: Dataset, cells: Cells, component: Component) -> list[Array]:
-    """The power in µK_RJ²·sr of the foreground times a field of unit variance.
+def _correlated_columns(terms: Sequence[Term]) -> Iterator[tuple[int, int]]:
+    """All pairs, but a second derivative goes only with the derivatives in its own parameter."""
+    for i, j in combinations_with_replacement(range(len(terms)), 2):
+        if len(terms[j]) == 1 or terms[i][0] == terms[j][0]:
+            yield i, j
 
-    A field that is constant across a cell leaves the foreground's own B modes, and also covers a
-    mean that differs from that of the exact part. The others are a red and a white field.
+
+def _patterns(dataset: Dataset, cells: Cells, component: Component) -> list[_Pattern]:
+    """For a field that is constant across a cell, a smooth one and a white one.
+
+    The foreground is that of the channel at its reference frequency, the lowest or the highest.
+    The constant field also covers a mean that differs from that of the exact part.
     """
     frequencies = [channel.band.frequency for channel in dataset.channels]
     frequency = component.reference_frequency
     row, end = frequencies.index(frequency), int(frequency == max(frequencies))
-    own = np.maximum(cells.products[..., row, row] - cells.noise[..., row, row], 0)
-    red, white = cells.intensity[..., row] * [cells.modulated[..., end], _WHITE * cells.white()]
-    return [each * cmb_brightness(frequency) ** 2 for each in (own, red, white)]
+    to_brightness, intensity = cmb_brightness(frequency) ** 2, cells.intensity[..., row]
+    own_b_modes = np.maximum(cells.products[..., row, row] - cells.noise[..., row, row], 0)
+    return [
+        _Pattern(own_b_modes * to_brightness, width=1.5),
+        _Pattern(intensity * cells.modulated[..., end] * to_brightness, width=2.5),
+        _Pattern(intensity * (_WHITE * cells.white()) * to_brightness, width=2.5),
+    ]
+
+
+def _by_region(pattern: _Pattern) -> list[_Pattern]:
+    """The pattern in one region at a time, with the parameters' typical rms."""
+    regions = np.eye(pattern.power.shape[1])
+    return [_Pattern(pattern.power * region, width=1.0) for region in regions]

@@ -1,8 +1,14 @@
-"""ln|R| of products between splits, with a bias that does not depend on what a cell holds.
+"""What it costs that a cell's noise was measured from splits, and not stated.
 
-The measured noise adds variance to R. That lowers ln|R|, but only in directions where noise
-dominates. Unless this is undone, wrong mean spectra gain by leaving foregrounds in the cells.
+The stored products are R = R_maps − M + N. M is the noise that the differences between splits
+show, and N a smooth fit to it. The channels with k splits form a group g. Its block of M is Wishart
+with ν (k − 1) modes about the group's noise N_g, and independent of R_maps. So R has the right
+mean, but scatters more than its ν modes say. With V_g = N_g / √(k − 1), for any symmetric X,
+
+    Var tr XR = (2/ν) [tr (XC)² + Σ_g tr (X V_g)²]
 """
+
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,21 +17,56 @@ from cobaya_deltamap.base.arrays import Array
 _ONSET = 7.0  # modes per dimension; fitted to random products of 2 to 13 channels
 
 
-def measured_noise(noise: Array, splits: Array) -> Array:
-    """For each number k > 1 of splits, the `noise` of the channels that have k, over √(k − 1)."""
-    groups = [(splits == count, count) for count in np.unique(splits[splits > 1])]
-    return np.array([noise * np.outer(rows, rows) / np.sqrt(k - 1) for rows, k in groups])
+@dataclass(frozen=True, eq=False)
+class SplitNoise:
+    """`groups` has V_g, with shape (groups, cells, channels, channels), and `modes` is ν.
 
-
-def split_log_dets(products: Array, measured: Array, modes: Array) -> Array:
-    """One for each cell. `products` and the `measured_noise` are in a basis of unit noise.
-
-    R can come near zero, so the logarithm is a parabola below 1. With few `modes`, that alone
-    undoes the bias.
+    Without splits there are no groups, and no method corrects anything.
     """
-    values, vectors = np.linalg.eigh(products)
-    below, above = np.minimum(values - 1, 0), np.maximum(values, 1)
-    shares = measured @ (vectors / above[:, None]) @ vectors.mT
-    lowered = (np.einsum("gcii->gc", shares) ** 2 + (shares * shares.mT).sum(axis=(2, 3))).sum(0)
-    onset = -np.expm1(-((modes / (_ONSET * values.shape[1])) ** 2))
-    return (np.log(above) + below - below**2 / 2).sum(axis=1) + onset * lowered / (2 * modes)
+
+    groups: Array
+    modes: Array
+    added: float
+
+    @classmethod
+    def of(cls, noise: Array, splits: Array, modes: Array) -> "SplitNoise":
+        """For the `noise` of each cell, and the number of `splits` of each channel."""
+        counts = np.unique(splits[splits > 1])
+        groups = [noise * np.outer(splits == k, splits == k) / np.sqrt(k - 1) for k in counts]
+        added = 1 / (counts.min() - 1) if counts.size else 0.0
+        return cls(np.reshape(groups, (counts.size, *noise.shape)), modes, added)
+
+    def __bool__(self) -> bool:
+        return bool(len(self.groups))
+
+    def effective_modes(self, share: Array | float) -> Array:
+        """ν / (1 + φ² / (k − 1)), where φ is the noise's `share` of the power."""
+        return self.modes / (1 + self.added * share**2)
+
+    def log_dets(self, products: Array, filters: Array) -> Array:
+        """ln|R| in each cell, with a bias that does not depend on what the cell holds.
+
+        `products` is R for the combinations of channels that `filters` makes, whose noise is 1.
+        The scatter of M lowers ln|R|, but only in directions where noise dominates. Unless this is
+        undone, wrong mean spectra gain by leaving foregrounds in the cells.
+        """
+        if not self:
+            return np.linalg.slogdet(products)[1]
+        values, vectors = np.linalg.eigh(products)
+        inverse = (vectors / np.maximum(values, 1)[:, None]) @ vectors.mT
+        # With few modes, the softened logarithm alone undoes the bias.
+        onset = -np.expm1(-((self.modes / (_ONSET * values.shape[1])) ** 2))
+        return _softened_log(values).sum(axis=1) + onset * self._lowering(inverse, filters)
+
+    def _lowering(self, inverse: Array, filters: Array) -> Array:
+        """Σ_g [(tr V_g R⁻¹)² + tr (V_g R⁻¹)²] / 2ν: the mean of the second order of −ln|R| in M."""
+        shares = filters @ self.groups @ filters.mT @ inverse
+        squared_trace = np.einsum("gcii->gc", shares) ** 2
+        trace_of_square = (shares * shares.mT).sum(axis=(2, 3))
+        return (squared_trace + trace_of_square).sum(axis=0) / (2 * self.modes)
+
+
+def _softened_log(values: Array) -> Array:
+    """ln x, continued below 1 by its parabola, because an eigenvalue of R can come near zero."""
+    below = np.minimum(values - 1, 0)
+    return np.log(np.maximum(values, 1)) + below - below**2 / 2

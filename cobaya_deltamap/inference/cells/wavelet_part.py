@@ -37,20 +37,9 @@ class WaveletPart:
         self._cmb = CmbCovariance(self._signal, self._response.shape[-1] - 1)
         self._free = free_amplitudes(dataset, cells, model)
         reference = self._signal(reference_spectra().total(reference_r, 1.0))
-        self._cleaner = CellCleaner(cells, model, self._free, reference)
-        if cells.splits.max() > 1:
-            share = self._noise_share(reference)
-            self._cleaner = CellCleaner(cells, model, self._free, reference, share)
+        self._cleaner = CellCleaner.of(cells, model, self._free, reference)
         self._cleanings: Recent[CleanedCells] = Recent()
         self._fits: Recent[CellFit] = Recent()
-
-    def _noise_share(self, signal: Array) -> Array:
-        """Of each cell's cleaned power, at the starting point."""
-        start = {p.name: p.start for p in self._model.parameters}
-        problem = self._cleaner.clean(self._model.mixing(start).matrix[0]).problem
-        found = problem.solve(signal)
-        filtered = (found.inverse @ problem.columns)[..., -1]
-        return (filtered**2).sum(axis=1) / found.weights[:, -1, -1]
 
     def with_maps(self, dataset: Dataset) -> "WaveletPart":
         assert isinstance(dataset, MaskedDataset)
@@ -72,7 +61,7 @@ class WaveletPart:
 
     @property
     def residual_scatter(self) -> float:
-        return float((2 * self._cleaner.noise_modes.sum()) ** -0.5)
+        return float((2 * self._cleaner.spare_modes.sum()) ** -0.5)
 
     def evaluate(
         self, params: Mapping[str, float], spectra: Spectra, determinant: str
@@ -114,8 +103,8 @@ class WaveletPart:
         """From each channel's weighted residual C⁻¹m, whose variance should be C⁻¹."""
         cleaned, found = self._fit(params, spectra)
         explained = np.eye(found.inverse.shape[1]) - found.inverse
-        inverse = cleaned.whitener.mT @ cleaned.whitener
-        inverse -= cleaned.filters.mT @ explained @ cleaned.filters
+        whitener, filters = cleaned.combinations.whitener, cleaned.combinations.filters
+        inverse = whitener.mT @ whitener - filters.mT @ explained @ filters
         measured = np.einsum("cii->ci", inverse @ self._cleaner.products @ inverse)
         modes = self._cleaner.modes
         return np.sqrt(modes @ (measured / np.einsum("cii->ci", inverse)) / modes.sum())

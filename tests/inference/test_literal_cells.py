@@ -1,0 +1,74 @@
+"""The wavelet part's statistics against their literal versions, with and without splits."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from support import OTHER, POINT
+
+from cobaya_deltamap import Posterior, SurveySimulation
+from cobaya_deltamap.inference.cells.amplitude_fit import CellProblem
+from validation.literal_cells import START, LiteralCells
+
+SPLITS = {"none": 8 * [1], "two": 8 * [2], "five": 8 * [5]}
+
+
+@pytest.fixture(scope="module")
+def simulated():
+    return SurveySimulation("quickstart", nside=32, lmin=12, lmax=64, r=0.02, splits=2).realize(1)
+
+
+@pytest.fixture(scope="module", params=SPLITS)
+def both(request, simulated):
+    """The formulae hold for any numbers, so the cells are only relabelled, and correlated."""
+    cells, shared = simulated.cells, np.arange(8) // 3 == 1
+    noise = cells.noise + 0.3 * cells.noise[..., 2:3, 2:3] * np.outer(shared, shared)
+    cells = replace(cells, splits=np.array(SPLITS[request.param]), noise=noise)
+    dataset = replace(simulated, cells=cells)
+    return Posterior(dataset), LiteralCells(dataset)
+
+
+@pytest.mark.parametrize("point", [POINT, OTHER])
+def test_mean_offsets(both, point):
+    posterior, literal = both
+    cleaner = posterior.parts[0]._cleaner
+    found = cleaner.means.chi2(posterior.model.mixing(point).matrix[0])
+    assert found == pytest.approx(literal.mean_offsets(point, cleaner.modes), rel=1e-5)
+
+
+def test_each_amplitude_adds_its_pattern(both):
+    posterior, literal = both
+    free, varying = posterior.parts[0]._free, posterior.model.mixing(OTHER).matrix[0][:, 2:]
+    found = [varying @ free.variances(unit, 5) @ varying.T for unit in np.eye(free.count)]
+    expected = [literal.variations(cell, OTHER) for cell in literal.cells]
+    assert free.count == 30
+    np.testing.assert_allclose(np.swapaxes(found, 0, 1), expected, rtol=1e-7, atol=1e-20)
+
+
+def test_the_modes_that_splits_leave(both):
+    """The CMB's weight is w wᵀ with w = C⁻¹ 1, and that of the spare combinations N⁻¹."""
+    posterior, literal = both
+    cleaner, point = posterior.parts[0]._cleaner, START | {"r": 0.0, "s": 1.0}
+    start = cleaner.clean(posterior.model.mixing(point).matrix[0]).problem
+    counted = np.array([cell.modes for cell in literal.cells])
+    found = CellProblem(start.columns, start.products, counted, start.free).solve(cleaner.signal)
+    null, expected = literal.cancelling(point), []
+    for cell in literal.cells:
+        covariance = literal.covariance(cell, point, found.amplitudes)
+        precision, of_noise = (
+            null @ np.linalg.solve(null.T @ each @ null, null.T)
+            for each in (covariance, cell.noise)
+        )
+        cmb = np.outer(precision.sum(axis=1), precision.sum(axis=1))
+        weights = ((cmb, covariance), (of_noise, cell.noise))
+        expected.append([literal.effective_modes(cell, *each) for each in weights])
+    np.testing.assert_allclose([cleaner.modes, cleaner.spare_modes], np.transpose(expected), 1e-6)
+
+
+@pytest.mark.parametrize("point", [POINT, OTHER])
+def test_the_whole_likelihood(both, point):
+    posterior, literal = both
+    part = posterior.parts[0]
+    amplitudes, cleaner = part._fit(point, posterior.spectra)[1].amplitudes, part._cleaner
+    expected = literal.deviance(point, amplitudes, cleaner.modes, cleaner.spare_modes)
+    assert -2 * posterior.log_likelihood(**point) == pytest.approx(expected, abs=1e-3)

@@ -1,0 +1,162 @@
+"""The wavelet part's equations of docs/wavelets.md, written out cell by cell.
+
+It shares no numerics with the package. It covers delta bands in rising order, power-law synchrotron
+and modified-blackbody dust, with their first derivatives and the dust's second in β.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigh, null_space
+
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.data.masked_dataset import MaskedDataset
+from cobaya_deltamap.physics.cmb import reference_spectra
+
+from .literal import columns, g
+
+START = {"beta_s": -3.0, "beta_d": 1.55, "T_d": 20.0}
+SCATTER = {"beta_s": 0.07, "beta_d": 0.05, "T_d": 2.0}
+Point = Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Cell:
+    """The `products` R, their `noise` N and their `modes` ν, at this `place` (band, region)."""
+
+    place: tuple[int, int]
+    products: Array
+    noise: Array
+    modes: float
+
+
+class LiteralCells:
+    def __init__(self, dataset: MaskedDataset) -> None:
+        assert dataset.cells
+        self._stored = stored = dataset.cells
+        self.nu = np.array([channel.band.frequency for channel in dataset.channels])
+        self.cells = [
+            Cell((b, r), stored.products[b, r], stored.noise[b, r], stored.modes.item(b, r))
+            for b, r in np.ndindex(stored.modes.shape)
+        ]
+
+    def spectra(self, params: Point) -> tuple[Array, Array]:
+        """A, and T: the derivatives in β_s, β_d and T_d and the second in β_d, times their rms."""
+        synchrotron, by_beta_s, dust, by_beta_d, by_temperature = columns(
+            self.nu, params, self.nu[0], self.nu[-1]
+        ).T
+        derivatives = [
+            by_beta_s * SCATTER["beta_s"],
+            by_beta_d * SCATTER["beta_d"],
+            by_temperature * SCATTER["T_d"] * params["T_d"] / START["T_d"],
+            by_beta_d * np.log(self.nu / self.nu[-1]) / 2 * SCATTER["beta_d"] ** 2,
+        ]
+        return np.column_stack([synchrotron, dust]), np.column_stack(derivatives)
+
+    def cancelling(self, params: Point) -> Array:
+        """Columns that span the combinations of channels without the mean spectra."""
+        mean = self.spectra(params)[0]
+        return null_space((mean / np.linalg.norm(mean, axis=0)).T)
+
+    def cmb(self, cell: Cell, r: float, s: float) -> Array:
+        """S 11ᵀ."""
+        response = self._stored.response[cell.place]
+        power = (response * reference_spectra().total(r, s)[:, : response.shape[1]]).sum()
+        return power * np.ones_like(cell.noise)
+
+    def patterns(self, cell: Cell, row: int) -> tuple[float, float, float]:
+        """The constant, smooth and white pattern of channel `row`, 0 or −1, in µK_RJ²·sr."""
+        stored, place, units = self._stored, cell.place, g(self.nu[row]) ** -2
+        intensity = stored.intensity[place][row]
+        return (
+            units * max(cell.products[row, row] - cell.noise[row, row], 0),
+            units * intensity * stored.modulated[place][row],
+            units * intensity * stored.response[place].sum() * 4 * np.pi / 200**2,
+        )
+
+    def variations(self, cell: Cell, params: Point) -> Array:
+        """The matrix between channels that each amplitude adds to C."""
+        beta_s, beta_d, temperature, second = self.spectra(params)[1].T
+        regions = [k == cell.place[1] for k in range(self._stored.modes.shape[1])]
+        pairs = [  # two columns, their number of derivatives, their channel and their regions
+            (beta_s, beta_s, 2, 0, []),
+            (beta_d, beta_d, 2, -1, regions),
+            (beta_d, temperature, 2, -1, regions),
+            (beta_d, second, 3, -1, []),
+            (temperature, temperature, 2, -1, regions),
+            (second, second, 4, -1, []),
+        ]
+        found = []
+        for left, right, order, row, inside in pairs:
+            constant, smooth, white = self.patterns(cell, row)
+            powers = [1.5**order * constant, 2.5**order * smooth, 2.5**order * white]
+            powers += [constant * each for each in inside]
+            found += [p * (np.outer(left, right) + np.outer(right, left)) / 2 for p in powers]
+        return np.array(found)
+
+    def covariance(self, cell: Cell, params: Point, amplitudes: Array) -> Array:
+        """C."""
+        varying = np.tensordot(amplitudes, self.variations(cell, params), 1)
+        return cell.noise + self.cmb(cell, params["r"], params["s"]) + varying
+
+    def mean_offsets(self, params: Point, modes: Array) -> float:
+        """χ² of the offsets that the residuals' correlation with the foregrounds implies."""
+        mean, derivatives = self.spectra(params)
+        score, information, owner = np.zeros(3), np.zeros((3, 3)), (0, 1, 1)
+        for cell, count in zip(self.cells, modes, strict=True):
+            weight = np.linalg.inv(cell.noise + self.cmb(cell, 0.0, 1.0))
+            fitting = np.linalg.solve(mean.T @ weight @ mean, mean.T @ weight)  # â = fitting @ m
+            left = (derivatives - mean @ fitting @ derivatives).T
+            for k in range(3):
+                with_amplitude = cell.products @ fitting[owner[k]]  # ⟨m â_k⟩
+                score[k] += count * left[k] @ weight @ with_amplitude
+                for j in range(3):
+                    power = fitting[owner[j]] @ with_amplitude
+                    information[k, j] += count * (left[k] @ weight @ left[j]) * power
+        offsets = np.linalg.solve(information, score)
+        return float(offsets @ np.linalg.solve(np.linalg.inv(information) + np.eye(3), offsets))
+
+    def groups(self, cell: Cell) -> Iterator[tuple[int, Array]]:
+        """Each number k > 1 of splits, and the noise of the channels that have it."""
+        splits = self._stored.splits
+        for k in set(splits.tolist()) - {1}:
+            chosen = np.diag(1.0 * (splits == k))
+            yield k, chosen @ cell.noise @ chosen
+
+    def effective_modes(self, cell: Cell, weight: Array, covariance: Array) -> float:
+        """The modes of a Wishart matrix for which tr(weight R) would scatter as much as it does."""
+        added = sum(np.trace(weight @ n @ weight @ n) / (k - 1) for k, n in self.groups(cell))
+        return cell.modes / (1 + added / np.trace(weight @ covariance @ weight @ covariance))
+
+    def log_det(self, cell: Cell, basis: Array) -> float:
+        """ln|R| − ln|N| for the combinations in the columns of `basis`, corrected for splits."""
+        values, vectors = eigh(basis.T @ cell.products @ basis, basis.T @ cell.noise @ basis)
+        if self._stored.splits.max() == 1:
+            return float(np.log(values).sum())
+        total = sum(np.log(x) if x > 1 else (x - 1) - (x - 1) ** 2 / 2 for x in values)
+        inverse = basis @ vectors @ np.diag(1 / np.maximum(values, 1)) @ vectors.T @ basis.T
+        onset = 1 - np.exp(-((cell.modes / (7 * len(values))) ** 2))
+        for k, noise in self.groups(cell):
+            share = noise @ inverse
+            lowering = (np.trace(share) ** 2 + np.trace(share @ share)) / (2 * cell.modes * (k - 1))
+            total += onset * lowering
+        return float(total)
+
+    def deviance(self, params: Point, amplitudes: Array, modes: Array, spare_modes: Array) -> float:
+        """−2 ln L with the modulated prior, for these amplitudes."""
+        null, total = self.cancelling(params), amplitudes @ amplitudes
+        seen = np.column_stack([self.spectra(params)[1], np.ones(self.nu.size)])
+        for cell, count, spare in zip(self.cells, modes, spare_modes, strict=True):
+            precision = null @ np.linalg.solve(null.T @ cell.noise @ null, null.T)
+            seeing = np.linalg.qr(precision @ (seen / np.linalg.norm(seen, axis=0)))[0]
+            covariance = self.covariance(cell, params, amplitudes)
+            terms = []
+            for basis in (null, seeing):
+                c, r, n = (basis.T @ m @ basis for m in (covariance, cell.products, cell.noise))
+                log_ratio = np.linalg.slogdet(c)[1] - np.linalg.slogdet(n)[1]
+                terms.append(
+                    np.trace(np.linalg.solve(c, r)) + log_ratio - self.log_det(cell, basis)
+                )
+            total += count * terms[1] + spare * (terms[0] - terms[1])
+        return float(total + self.mean_offsets(params, modes))
