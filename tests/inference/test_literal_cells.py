@@ -1,6 +1,7 @@
 """The wavelet part's statistics against their literal versions, with and without splits."""
 
 from dataclasses import replace
+from itertools import permutations
 
 import numpy as np
 import pytest
@@ -8,9 +9,15 @@ from support import OTHER, POINT
 
 from cobaya_deltamap import Posterior, SurveySimulation
 from cobaya_deltamap.inference.cells.amplitude_fit import CellProblem
+from cobaya_deltamap.inference.cells.split_noise import SplitNoise
 from validation.literal_cells import START, LiteralCells
 
-SPLITS = {"none": 8 * [1], "two": 8 * [2], "five": 8 * [5]}
+SPLITS = {
+    "none": 8 * [1],
+    "two": 8 * [2],
+    "one channel": [1, 2, *6 * [1]],
+    "mixed": [1, 2, 2, 5, 5, 2, 1, 3],
+}
 
 
 @pytest.fixture(scope="module")
@@ -72,3 +79,28 @@ def test_the_whole_likelihood(both, point):
     amplitudes, cleaner = part._fit(point, posterior.spectra)[1].amplitudes, part._cleaner
     expected = literal.deviance(point, amplitudes, cleaner.modes, cleaner.spare_modes)
     assert -2 * posterior.log_likelihood(**point) == pytest.approx(expected, abs=1e-3)
+
+
+def test_the_effective_modes_give_the_scatter_of_random_splits():
+    """Of one combination's power, and of all of them, for channels with 1, 2, 2 and 4 splits."""
+    rng, draws, modes, splits = np.random.default_rng(0), 4000, 20, np.array([1, 2, 2, 4])
+    maps = [k**0.5 * rng.standard_normal((k, draws, modes)) for k in splits]
+    whole = np.stack([each.mean(axis=0) for each in maps], axis=1)
+    products = whole @ whole.mT / modes
+    for rows in ([1, 2], [3]):
+        group = np.stack([maps[row] for row in rows], axis=2)
+        crossed = np.mean([a @ b.mT for a, b in permutations(group, 2)], axis=0)
+        products[:, *np.ix_(rows, rows)] = crossed / modes + np.eye(len(rows))
+    noise = SplitNoise.of(np.eye(4)[None], splits, np.array([modes]))
+    for filters in (np.eye(4), np.eye(4)[:1], np.array([[0.1, 0.7, 0.7, 0.1]])):
+        power = np.einsum("ai,cij,aj->c", filters, products, filters)
+        expected = 2 * len(filters) / noise.effective_modes(filters[None]).item()
+        assert power.var() == pytest.approx(expected, rel=0.08)
+
+
+def test_splits_in_a_minor_channel_leave_the_error_of_r(simulated):
+    def sigma(splits):
+        cells = replace(simulated.cells, splits=np.array(splits))
+        return Posterior(replace(simulated, cells=cells)).fisher(POINT)[0, 0] ** -0.5
+
+    assert sigma([2, *7 * [1]]) < 1.001 * sigma(8 * [1]) < 0.99 * sigma(8 * [2])

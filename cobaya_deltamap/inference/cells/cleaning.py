@@ -13,7 +13,7 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.data.cells import Cells
 from cobaya_deltamap.inference.model.sky_model import SkyModel
 
-from .amplitude_fit import Amplitudes, CellProblem
+from .amplitude_fit import Amplitudes, CellFit, CellProblem
 from .mean_offsets import MeanOffsets
 from .split_noise import SplitNoise
 
@@ -46,6 +46,11 @@ class Combinations:
         """Matrices between channels, for all the combinations and for those of `filters`."""
         whitener, filters = self.whitener, self.filters
         return whitener @ matrices @ whitener.mT, filters @ matrices @ filters.mT
+
+    def cmb_filter(self, found: CellFit) -> Array:
+        """The one combination C⁻¹1 that best measures the CMB, scaled to unit variance."""
+        weighted = (found.inverse @ self.columns[..., -1:]).mT @ self.filters
+        return weighted / np.sqrt(found.weights[:, -1:, -1:])
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,9 +94,8 @@ class CellCleaner:
         if splits:
             seen = combinations.project(products)[1]
             found = CellProblem(combinations.columns, seen, splits.modes, free).solve(signal)
-            cleaned = (found.inverse @ combinations.columns)[..., -1]
-            modes = splits.effective_modes((cleaned**2).sum(axis=1) / found.weights[:, -1, -1])
-            spare_modes = splits.effective_modes(1.0)
+            modes = splits.effective_modes(combinations.cmb_filter(found))
+            spare_modes = splits.effective_modes(combinations.whitener)
         means = None
         if free.count:
             means = MeanOffsets.of(model, noise + signal[:, None, None], products, modes)

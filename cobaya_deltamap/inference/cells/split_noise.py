@@ -26,22 +26,26 @@ class SplitNoise:
 
     groups: Array
     modes: Array
-    added: float
 
     @classmethod
     def of(cls, noise: Array, splits: Array, modes: Array) -> "SplitNoise":
         """For the `noise` of each cell, and the number of `splits` of each channel."""
         counts = np.unique(splits[splits > 1])
         groups = [noise * np.outer(splits == k, splits == k) / np.sqrt(k - 1) for k in counts]
-        added = 1 / (counts.min() - 1) if counts.size else 0.0
-        return cls(np.reshape(groups, (counts.size, *noise.shape)), modes, added)
+        return cls(np.reshape(groups, (counts.size, *noise.shape)), modes)
 
     def __bool__(self) -> bool:
         return bool(len(self.groups))
 
-    def effective_modes(self, share: Array | float) -> Array:
-        """ν / (1 + φ² / (k − 1)), where φ is the noise's `share` of the power."""
-        return self.modes / (1 + self.added * share**2)
+    def effective_modes(self, filters: Array) -> Array:
+        """The modes of a Wishart matrix whose power in these combinations scatters as much.
+
+        The rows of `filters` are combinations of channels with unit covariance, so the variance
+        above is that for X = FᵀF. For one row it gives ν / (1 + Σ_g φ_g² / (k − 1)), where φ_g is
+        the share of the power that is the group's noise.
+        """
+        added = ((filters @ self.groups @ filters.mT) ** 2).sum(axis=(0, 2, 3))
+        return self.modes / (1 + added / filters.shape[1])
 
     def log_dets(self, products: Array, filters: Array) -> Array:
         """ln|R| in each cell, with a bias that does not depend on what the cell holds.
