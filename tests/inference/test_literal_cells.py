@@ -103,4 +103,5 @@ def test_splits_in_a_minor_channel_leave_the_error_of_r(simulated):
         cells = replace(simulated.cells, splits=np.array(splits))
         return Posterior(replace(simulated, cells=cells)).fisher(POINT)[0, 0] ** -0.5
 
-    assert sigma([2, *7 * [1]]) < 1.001 * sigma(8 * [1]) < 0.99 * sigma(8 * [2])
+    none, minor, every = map(sigma, (8 * [1], [2, *7 * [1]], 8 * [2]))
+    assert 0 <= minor - none < 0.05 * (every - none)
