@@ -24,6 +24,7 @@ class Functionals:
 
     `response` has their values for each E mode of the low multipoles, beam included. Above those,
     EE adds Σ (`band_weights` @ C_ℓ) `bands` to their covariance. B modes give i times the values.
+    If E and B were filtered differently, `filtering` has a further factor on the a_ℓm of each.
     """
 
     weight: Array
@@ -31,6 +32,12 @@ class Functionals:
     response: Array
     bands: Array
     band_weights: Array
+    filtering: Array | None = None
+
+    @property
+    def field_factors(self) -> Array:
+        """`filtering`, or else ones: rows E and B, from ℓ = 0 to `reach`."""
+        return np.ones((2, self.reach + 1)) if self.filtering is None else self.filtering
 
     @property
     def lmax(self) -> int:

@@ -1,5 +1,6 @@
 """Seeded raw maps, with beams and pixel noise, as an experiment would deliver them."""
 
+import logging
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -40,6 +41,8 @@ from .instrument import channel_entries, read_mask
 from .presets import NOMINAL_SKY, survey_preset
 from .signal import Signal, generators, unit_modes
 from .sky import Sky
+
+log = logging.getLogger("cobaya_deltamap")
 
 SURVEY_FILE = "survey.yaml"
 MAX_NSIDE = 512
@@ -162,7 +165,7 @@ class SurveySimulation:
         ell = multipoles(self._signal.lmax)
         steps = zip(self._observations, self._signal.draw(sky_rng), rngs, strict=True)
         for each, modes, rng in steps:
-            sky = synthesize(modes * (each.transfer * each.filtering)[ell], self._nside)
+            sky = synthesize(modes * (each.transfer * each.filtering)[:, ell], self._nside)
             count = max(each.split_count, 1)
             yield np.array([sky + count**0.5 * self._noise(each, rng) for _ in range(count)])
 
@@ -202,8 +205,16 @@ def _observation(entry: Section, nside: int, limit: int, splits: int) -> Observa
         raise entry.error("the simulator cannot draw noise from a matrix. Give `variance`.")
     top = Section({"fwhm_arcmin": 0}, ["fwhm_arcmin"], entry.where, entry.folder)
     found = read_observation(top, entry, nside, 2, max(limit, REACH))
+    for table in found.tables.values():
+        if not table.extrapolate and (table.span[0] > 2 or table.ell[-1] < limit):
+            log.warning(
+                "%s covers ℓ = %d to %d. The simulation continues it from 2 to %d.",
+                *(table.source.path, *table.span, limit),
+            )
     return replace(
         found,
+        # The maps and the likelihood continue a table alike, so nothing comes out wrong.
+        tables={key: replace(table, extrapolate=True) for key, table in found.tables.items()},
         band_limit=limit if found.pixel_window else None,
         sampling_stated=True,
         split_count=splits * (splits > 1),

@@ -8,15 +8,10 @@ import pytest
 from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from multipole_tables import read_beam, read_noise_spectrum, read_transfer_function
 from support import band
 
 from cobaya_deltamap import InputError
-from cobaya_deltamap.files.maps.conventions import Hints
-from cobaya_deltamap.files.tables.multipoles import (
-    read_beam,
-    read_noise_spectrum,
-    read_transfer_function,
-)
 from cobaya_deltamap.physics.windows import cosine_window, pixel_window
 
 NU = np.linspace(70, 130, 101)
@@ -157,7 +152,7 @@ def test_columns_can_be_chosen_and_an_unknown_one_is_named(path, caplog):
     np.testing.assert_allclose(band(path).table.T, [NU, RESPONSE])
     assert "'det1' for the response" in caplog.text
     np.savetxt(path, np.c_[ELL, BEAM, 0 * BEAM][2:])  # as WMAP lists a beam and its error
-    np.testing.assert_allclose(read_beam(path, 12, 12, Hints(columns=("2",)))[2:], BEAM[2:])
+    np.testing.assert_allclose(read_beam(path, 12, 12, beam_columns=2)[2:], BEAM[2:])
 
 
 @pytest.mark.parametrize("cell", ["#N/A", '""'])
@@ -170,11 +165,11 @@ def test_a_lost_row_never_shifts_a_single_column(path, cell):
 def test_a_damaged_first_row_is_no_title(path):
     rows = [f"{w},{nu},0.01" for nu, w in zip(NU, RESPONSE, strict=True)]
     path.write_text("\n".join(["response,frequency,error", "n/a,69.4,0.01", *rows]))
-    with pytest.raises(InputError, match="line 2.*damaged"):
+    with pytest.raises(InputError, match="line 2: 'n/a,69.4,0.01' has no finite number"):
         band(path)
     path.write_text("ell,transfer\n2,n/a\n10,0.1\n20,0.5")
-    with pytest.raises(InputError, match="line 2.*damaged"):
-        read_transfer_function(path, 30, Hints())
+    with pytest.raises(InputError, match="line 2: '2,n/a' has no finite number"):
+        read_transfer_function(path, 20)
 
 
 def test_titles_after_an_empty_column(path):

@@ -23,6 +23,7 @@ from .reader import open_templates, read_provenance, read_templates
 from .writer import write_band
 
 _CHANNEL_KEYS = (*BAND_KEYS, "modes", "noise", "noise_shape", "row")
+_OPTIONAL_ARRAYS = ("levels", "filtering")
 _REMEDY = "Prepare the dataset again, or copy its whole folder."
 
 
@@ -45,7 +46,7 @@ def write_masked(dataset: MaskedDataset, stage: Path) -> dict[str, Any]:
 
 
 def _write_part(path: Path, arrays: dict[str, Any], coverage: SkyCoverage) -> dict[str, Any]:
-    np.savez(path, **arrays)
+    np.savez(path, **{name: each for name, each in arrays.items() if each is not None})
     return {"file": path.name} | {name: float(value) for name, value in asdict(coverage).items()}
 
 
@@ -120,7 +121,9 @@ def _check_levels(entries: Sequence[Section], levels: Array) -> None:
 
 
 def _array_names(kind: type) -> list[str]:
-    return [field.name for field in fields(kind) if field.name != "coverage"]
+    return [
+        field.name for field in fields(kind) if field.name not in ("coverage", *_OPTIONAL_ARRAYS)
+    ]
 
 
 def _read_part(top: Section, key: str, kind: type) -> tuple[dict[str, Array], SkyCoverage]:
@@ -129,7 +132,7 @@ def _read_part(top: Section, key: str, kind: type) -> tuple[dict[str, Array], Sk
     path = section.file("file")
     try:
         with np.load(path, allow_pickle=False) as stored:
-            extra = ["levels"] * ("levels" in stored)
+            extra = [name for name in _OPTIONAL_ARRAYS if name in stored]
             arrays = {name: stored[name] for name in _array_names(kind) + extra}
     except (OSError, ValueError, EOFError, KeyError, TypeError, zipfile.BadZipFile) as error:
         raise InputError(f"{path}: this file is damaged or incomplete. {_REMEDY}") from error

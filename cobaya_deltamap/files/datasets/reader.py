@@ -27,7 +27,7 @@ from cobaya_deltamap.files.maps.healpix import MapFile, missing_pixels
 from cobaya_deltamap.files.maps.matrices import read_matrix
 from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.files.tables.bandpasses import BAND_KEYS, number_repeats, read_band, read_name
-from cobaya_deltamap.files.tables.multipoles import read_noise_spectrum
+from cobaya_deltamap.files.tables.multipoles import read_noise_shape
 from cobaya_deltamap.physics.windows import Window
 
 DATASET_FILE = "dataset.yaml"
@@ -158,7 +158,7 @@ def _read_noise(entry: Section, window: Window) -> Noise:
     path = entry.file("noise_shape")
     if path.suffix == ".npy":
         return Noise(*levels, matrix=read_matrix(path, window.nside), source=str(path))
-    return Noise(*levels, spectrum=read_noise_spectrum(path, window.lmax), source=str(path))
+    return Noise(*levels, spectrum=read_noise_shape(path, window.lmax), source=str(path))
 
 
 def _common_frame(files: Sequence[MapFile]) -> str | None:

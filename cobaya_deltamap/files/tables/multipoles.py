@@ -1,7 +1,9 @@
-"""Tables by multipole: beams, windows and noise spectra."""
+"""Tables against ℓ. Beams, noise spectra and transfer functions all follow these rules."""
 
 import logging
 import re
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -9,172 +11,231 @@ import numpy as np
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.files.maps.conventions import Hints
-from cobaya_deltamap.files.units import find_power
-from cobaya_deltamap.physics.windows import continued
 
-from .table import AXIS, INDEX, OTHER, Table, Vocabulary, could_be_multipoles, read_table
+from .multipole_axis import AXIS_TITLES, Axis, find_axis
+from .multipole_kinds import BEAM, BOTH, LEAKAGE, NOISE_SPECTRUM, B, E, Kind
+from .table import OF_THE_ROWS, OTHER, Table, could_be_multipoles, read_table
 
 log = logging.getLogger("cobaya_deltamap")
 
-_HIGHEST_MULTIPOLE = 20000
-_SAME_BEAM = 1e-3  # the relative difference up to which E and B have one beam
-_L = "(?:l|ell|ℓ)"
-_MULTIPOLE = rf"^(?:{_L}s?|multipoles?(?: moment)?(?: {_L})?)$"
-_CROSS = "te|tb|eb|et|bt|be|[gc] [tg]"
-_BEAM: Vocabulary = (
-    (AXIS, _MULTIPOLE),
-    (OTHER, rf"{_CROSS}|[bw] ?{_L}? ?[2²]|squared"),
-    ("B", rf"^b$|bb|curl|(?:b ?{_L}|beam) b|b (?:modes?|beam)"),
-    ("E", r"e|ee|grad|gradient|p|pol|polari[sz](?:ation|ed)"),
-    ("T", r"t|tt|temperature|intensity"),
-    ("any", rf"[bw] ?{_L}|beam\w*|window|transfer|nominal"),
-)
-_SPECTRUM: Vocabulary = (
-    (AXIS, _MULTIPOLE),
-    (OTHER, rf"{_CROSS}|t|tt|temperature|[cn]{_L}tt|d ?{_L}\w*|{_L} {_L} 1"),
-    ("E", rf"e|(?:[cn]{_L})?ee|grad|gradient"),
-    ("B", rf"b|(?:[cn]{_L})?bb|curl"),
-    ("any", rf"[cn] ?{_L}|n|noise|power|spectrum|p|pol|polari[sz]ation"),
-)
-_TRANSFER: Vocabulary = (
-    (AXIS, _MULTIPOLE),
-    (OTHER, rf"{_CROSS}|t|tt|temperature|e|ee"),
-    ("B", r"b|bb|curl"),
-    ("any", rf"[ft] ?{_L}|f|tf|transfer\w*|filter\w*"),
-)
+_MOST_BINS = 256  # a longer table is not a binned one that has lost its ℓ
+_STEEP = 2.0  # the ratio of two rows above which the multipoles between them are in doubt
 
 
-def read_noise_spectrum(
-    path: Path, lmax: int, reach: int | None = None, hints: Hints | None = None
-) -> Array:
-    """Rows EE and BB up to `reach`, flat above the table's end. One column of values gives both."""
-    hints = hints or Hints(prefix="noise_spectrum_")
-    table = read_table(path, _SPECTRUM, hints)
-    axis, picked = _multipole_column(table), table.having("E") + table.having("B")
+@dataclass(frozen=True, eq=False)
+class MultipoleTable:
+    """The columns `picked` of a `source`, as `values` with rows E and B in the order of ℓ.
+
+    `rows` gives the place of each in the source. With `extrapolate`, any ℓ may be asked for.
+    """
+
+    source: Table
+    kind: Kind
+    axis: Axis
+    picked: Sequence[int]
+    rows: Array
+    values: Array
+    extrapolate: bool
+
+    @property
+    def ell(self) -> Array:
+        return self.axis.centres[self.rows]
+
+    @property
+    def usable(self) -> Array:
+        """The rows on which an analysis can rest."""
+        allowed = self.values > 0 if self.kind.positive else True
+        return np.asarray((np.isfinite(self.values) & allowed).all(axis=0))
+
+    @property
+    def span(self) -> tuple[int, int]:
+        """The lowest and the highest ℓ that the usable rows stand for."""
+        first, last = self.rows[self.usable][[0, -1]]
+        return int(np.ceil(self.axis.lowest[first])), int(self.axis.highest[last])
+
+    def up_to(self, reach: int) -> Array:
+        """Rows E and B from ℓ = 0 to `reach`, interpolated, and flat above the table.
+
+        Only the multipoles that pass `require` are the table's own. ℓ = 0 and 1 repeat ℓ = 2.
+        """
+        listed = np.isfinite(self.values).all(axis=0) & (self.usable.cumsum() > 0)
+        ell, values = self.ell[listed], self.values[:, listed].clip(0)
+        if self.kind.at_zero is not None and self.span[0] > 2:
+            ell, values = np.append(0, ell), np.insert(values, 0, self.kind.at_zero, axis=1)
+        wanted, known = map(self.kind.abscissa, (np.arange(reach + 1.0).clip(2), ell))
+        found = np.array([np.interp(wanted, known, row) for row in values])
+        if self.kind.positive:
+            between = ~np.isin(wanted, known) & (np.interp(wanted, known, ~values.all(axis=0)) == 0)
+            for target, row in zip(found, np.log(np.where(values > 0, values, 1)), strict=True):
+                target[between] = np.exp(np.interp(wanted[between], known, row))
+        return found
+
+    def require(self, lmin: int, lmax: int) -> None:
+        """Refuse a table that does not give the multipoles from `lmin` to `lmax`."""
+        first, last = self.span
+        below, above = int(np.sum(self.ell <= lmin)) - 1, int(np.sum(self.ell < lmax))
+        needed = np.arange(self.ell.size)[max(below, 0) : above + 1]
+        outside = (self.ell[needed] < first) | (self.ell[needed] > last)
+        for index in needed[~self.usable[needed] & ~(outside & self.extrapolate)][:1]:
+            raise InputError(
+                f"{self.source.place(self.rows[index])} has no "
+                f"{'positive' if self.kind.positive else 'finite'} number for {self.titles}, but "
+                f"ℓ = {lmin} to {lmax} are used. Correct the row, or choose other multipoles."
+            )
+        if (lmin < first or last < lmax) and not self.extrapolate:
+            options = [f"--lmin {first}"] * (lmin < first) + [f"--lmax {last}"] * (last < lmax)
+            raise InputError(
+                f"{self.source.path}: the table covers ℓ = {first} to {last}, but {lmin} to {lmax} "
+                f"are used. Extend it, or prepare with {' '.join(options)}. To have it continued, "
+                f"set `{self.source.key.replace('columns', 'extrapolate')}: true` in the survey."
+            )
+        self._warn_of_rows(needed[self.usable[needed]])
+
+    def _warn_of_rows(self, needed: Array) -> None:
+        ell, values = self.ell[needed], self.values[:, needed]
+        for index in needed[(values < 0).any(axis=0)][:1]:
+            log.warning("%s is negative, and taken as zero.", self.source.place(self.rows[index]))
+        pairs = np.sort([values[:, :-1], values[:, 1:]], axis=0)
+        steep = (pairs[1] > _STEEP * pairs[0].clip(0)).any(axis=0) & (np.diff(ell) > 1.5)
+        for index in np.flatnonzero(steep)[:1]:
+            log.warning(
+                "%s: the values change by more than a factor of %g from ℓ = %g to %g, so the "
+                "multipoles between are a rough guess. Give finer bins, or leave these out.",
+                *(self.source.path, _STEEP, ell[index], ell[index + 1]),
+            )
+
+    def check_counted_rows(self) -> None:
+        """Refuse a short table with row numbers in place of ℓ, and warn if it has neither."""
+        source, columns = self.source, self.axis.columns
+        if not self.axis.counted or self.rows.size > _MOST_BINS:
+            return
+        if columns and source.names:
+            raise InputError(
+                f"{source.path}: the column {source.title(columns[0])!r} may only number the rows. "
+                "If it is ℓ, title it `ell`. If the rows are bins, add their centres as `ell`."
+            )
+        if not source.keywords or self.rows.size < 3 * 16:  # HEALPix's FITS tables never list ℓ
+            log.warning(
+                "%s: no column is titled `ell`, so its %d rows are taken as ℓ = %d, %d, ... If "
+                "they are bins, add their centres under that title.",
+                *(source.path, self.rows.size, *self.ell[:2]),
+            )
+
+    @property
+    def titles(self) -> str:
+        return " and ".join(map(self.source.title, self.picked))
+
+    def __str__(self) -> str:
+        """What was taken from the file, and what was not."""
+        source, binned = self.source, np.any(np.diff(self.ell) != 1)
+        unused = [
+            i for i in range(len(source.columns)) if i not in (*self.axis.columns, *self.picked)
+        ]
+        axis = ", ".join(map(source.title, self.axis.columns)) or "the row number"
+        words = [f"{self.titles} against {axis}", "ℓ = {} to {}".format(*self.span)]
+        words += [f"interpolated between {self.usable.sum()} rows"] * bool(binned)
+        words += ["extrapolated beyond"] * self.extrapolate
+        words += [f"not used: {', '.join(map(source.title, unused))}"] * bool(unused)
+        return f"{source.path.name}: {'; '.join(words)}"
+
+
+def read_multipole_table(
+    path: Path, kind: Kind, hints: Hints, *, extrapolate: bool = False
+) -> MultipoleTable:
+    """A table of this `kind`. One column of values gives both E and B."""
+    table = read_table(path, (*AXIS_TITLES, *kind.titles), hints)
+    axis, picked = _find_columns(table, kind, hints)
+    if any(table.columns[position].size != axis.centres.size for position in picked):
+        raise InputError(f"{path}: the columns must have one value for each ℓ.")
+    rows = np.argsort(axis.centres, kind="stable")
+    rows = rows[axis.centres[rows] >= 0]
+    for row in rows[1:][np.diff(axis.centres[rows]) == 0][:1]:
+        raise InputError(f"{table.place(row)} repeats an ℓ. Give one row for each.")
+    values = [table.columns[position][rows] * kind.scale(table, position) for position in picked]
+    found = MultipoleTable(table, kind, axis, picked, rows, values * np.ones((2, 1)), extrapolate)
+    if not found.usable.any():
+        raise InputError(f"{path}: no row has a positive number for {found.titles}.")
+    for position in table.having(LEAKAGE):
+        if position not in picked and np.nan_to_num(table.columns[position]).any():
+            log.warning(
+                "%s: the column %r is not used. Leakage between E and B is not modelled, so it "
+                "has to be removed from the maps.",
+                *(path, table.title(position)),
+            )
+    return found
+
+
+def read_noise_shape(path: Path, lmax: int) -> Array:
+    """Rows EE and BB of a dataset's `noise_shape`."""
+    table = read_multipole_table(path, NOISE_SPECTRUM, Hints(prefix="noise_spectrum_"))
+    if table.span[0] > 2 or table.span[1] < lmax:
+        raise InputError(f"{path}: the table must have positive values from ℓ = 2 to {lmax}.")
+    table.require(2, lmax)
+    return table.up_to(lmax)
+
+
+def _find_columns(table: Table, kind: Kind, hints: Hints) -> tuple[Axis, list[int]]:
+    """The multipoles, and the positions of the values: one for both fields, or E and then B."""
     if hints.columns:
         picked = table.chosen(hints.columns)
-    elif len(table.having("E")) != 1 or len(table.having("B")) != 1:
-        picked = _only(table.having("any")) if not picked else []
-        picked = picked or _by_position(table, axis, 2)
-        if not table.names and re.search(r"BB.*EE", "".join(table.notes[-1:])):
-            picked = picked if len(picked) == 1 else []  # titles that could not be split
-    if len(picked) not in (1, 2) or axis in picked:
-        raise table.undecided("N_ℓ (not D_ℓ), or its EE and BB", "[EE, BB]")
-    scales = np.array([_to_microkelvin_squared(table, position) for position in picked])
-    values = _by_multipole(table, axis, picked, lmax) * scales[:, None] * np.ones((2, 1))
-    return values[:, np.minimum(np.arange((reach or lmax) + 1), values.shape[1] - 1)]
-
-
-def read_beam(path: Path, lmax: int, reach: int, hints: Hints | None = None) -> Array:
-    """b_ℓ up to `reach`: zero from its first zero on, and a Gaussian above the table's end."""
-    hints = hints or Hints(prefix="beam_")
-    table = read_table(path, _BEAM, hints)
-    axis = _multipole_column(table)
-    if hints.columns:
-        picked = _only(table.chosen(hints.columns))
-    elif len(table.having("E")) == 1:
-        picked = table.having("E") + table.having("B")
+        if len(picked) > 1 and _is_axis(table, picked[0]):
+            ell = table.values(first := picked.pop(0))
+            axis = Axis(ell, ell, ell, [first])
+        else:
+            axis = find_axis(table, picked)
+        if [table.roles and table.roles[position] for position in picked] == [B, E]:
+            picked.reverse()
     else:
-        picked = _only(table.having("E") or table.having("any")) or _by_position(table, axis, 1)
-    if not picked or axis in picked:
-        raise table.undecided("the polarized b_ℓ (not its square)", "E")
-    beam, *others = _by_multipole(table, axis, picked, lmax)
-    if not all(np.allclose(beam[: lmax + 1], b[: lmax + 1], _SAME_BEAM, 0) for b in others):
-        raise table.undecided("the one beam of both E and B, which differ here", "E")
-    if not 0.5 < beam[2] < 1.5:
-        raise InputError(f"{path}: b_ℓ must be close to 1 at low ℓ. Normalize it.")
-    return continued(beam * np.cumprod(beam > 0), reach)
+        picked = _by_title(table, kind)
+        axis = find_axis(table, picked)
+        picked = picked or _by_position(table, kind, axis)
+    if len(picked) not in (1, 2) or {*picked} & {*axis.columns} or {*picked} - {*table.numeric}:
+        raise table.undecided(kind.quantity, kind.example)
+    return axis, picked
 
 
-def read_transfer_function(path: Path, reach: int, hints: Hints) -> Array:
-    """The share of the power that is left at each ℓ up to `reach`.
-
-    It is interpolated between the listed ℓ, falls to zero at ℓ = 0, and is flat above the table.
-    """
-    table = read_table(path, _TRANSFER, hints)
-    axis = _multipole_column(table)
-    picked = (
-        table.chosen(hints.columns) if hints.columns else table.having("B") or table.having("any")
-    )
-    picked = _only(picked) if picked else _by_position(table, axis, 1)
-    if not picked or axis in picked:
-        raise table.undecided("the factor on the power spectrum", "BB")
-    values = table.values(picked[0])
-    ell = np.arange(len(values)) if axis is None else table.values(axis)
-    if np.any(np.diff(ell) <= 0) or ell[0] < 0 or not 0 < values.max() < 1.5:
-        raise InputError(f"{path}: expected rising ℓ, and a share of the power of up to about 1.")
-    if ell[0] > 2:
-        ell, values = np.append(0, ell), np.append(0, values)
-    return np.interp(np.arange(reach + 1), ell, values.clip(0))
+def _is_axis(table: Table, position: int) -> bool:
+    role = table.roles[position] if table.roles else None
+    return role in (None, *OF_THE_ROWS) and could_be_multipoles(table.columns[position])
 
 
-def _only(positions: list[int]) -> list[int]:
-    return positions if len(positions) == 1 else []
+def _by_title(table: Table, kind: Kind) -> list[int]:
+    """The columns whose titles leave no doubt. A lone E or B stands for both."""
+    e, b, both = (table.having(role) for role in (E, B, BOTH))
+    if len(e) == len(b) == 1:
+        return e + b
+    if kind is BEAM and len(e or both) == 1:  # POLARIZATION, or "b_l B" beside a plain b_l
+        return e or both
+    if len(e + b) == 1:
+        _warn_of_lone_column(table, *e, *b)
+        return e + b
+    rest = _others(table)
+    if table.roles and not both and len(rest) == 1 and not _is_axis(table, *rest):
+        _warn_of_lone_column(table, *rest)
+        return rest
+    return both if len(both) == 1 and not (e or b) else []
 
 
-def _multipole_column(table: Table) -> int | None:
-    """None if the rows themselves count the multipoles."""
-    titled = table.having(AXIS)
-    if len(titled) > 1:
-        raise InputError(f"{table.path}: several columns are titled as ℓ. Keep one.")
-    if titled or len(table.columns) == 1:
-        return titled[0] if titled else None
+def _others(table: Table) -> list[int]:
+    """The columns of numbers whose titles do not rule them out as values."""
+    roles = table.roles or [None] * len(table.columns)
+    return [i for i in table.numeric if roles[i] not in (OTHER, LEAKAGE, *OF_THE_ROWS)]
+
+
+def _by_position(table: Table, kind: Kind, axis: Axis) -> list[int]:
+    """The columns besides ℓ, if there is only one way to take them."""
+    rest = [position for position in _others(table) if position not in axis.columns]
     if not table.roles:
-        return 0
-    unknown = [
-        i for i in table.having(None) + table.having(INDEX) if could_be_multipoles(table.columns[i])
-    ]
-    return unknown[0] if unknown else None
-
-
-def _by_position(table: Table, axis: int | None, most: int) -> list[int]:
-    """The columns besides ℓ, if there are at most `most` and their titles leave no doubt."""
-    rest = [i for i in range(len(table.columns)) if i != axis and i not in table.having(INDEX)]
-    if not table.roles:
-        numbering = any(np.all(np.diff(table.columns[i]) == 1) for i in rest[:-1])
-        return rest if len(rest) <= most and not numbering else []
-    rest = _only([i for i in rest if i not in table.having(OTHER)])
-    for position in rest:
-        name = table.names[position]
-        log.warning(
-            "%s: taking the column %r for both E and B. Confirm with `%s`.",
-            table.path,
-            name,
-            table.key,
-        )
+        swapped = re.search(r"BB.*EE", "".join(table.notes[-1:]))  # titles that could not be split
+        return rest if len(rest) <= (1 if swapped else kind.fields) else []
+    if len(rest) != 1:
+        return []
+    _warn_of_lone_column(table, *rest)
     return rest
 
 
-def _to_microkelvin_squared(table: Table, position: int) -> float:
-    """The factor for the unit in a column's title, if it has one."""
-    text = table.units[position] if table.units else ""
-    found = find_power(re.sub(r"\b(?:sr|rad\^?2|double|float|real|null)\b|·", "", text))
-    if found and found[1] == 2 and found[0].kind in (None, "cmb"):
-        return found[0].scale ** 2
-    if found or re.search(r"K|Jy|arcmin", text):
-        raise InputError(f"{table.path}: N_ℓ must be in a unit such as uK_CMB^2 sr, not {text!r}.")
-    return 1.0
-
-
-def _by_multipole(table: Table, axis: int | None, picked: list[int], lmax: int) -> Array:
-    """Positive values from ℓ = 0, one row for each of the columns `picked`.
-
-    The table must list every ℓ from 2 to `lmax`. What it lists above is interpolated, and can be
-    zero.
-    """
-    columns = [table.values(position) for position in picked]
-    first = table.keywords.get("LMIN", 0)
-    listed = np.arange(len(columns[0])) + (first if isinstance(first, int) else 0)
-    listed = listed if axis is None else table.values(axis)
-    if any(column.size != listed.size for column in columns):
-        raise InputError(f"{table.path}: the columns must have one value for each ℓ.")
-    rows = np.column_stack([listed, *columns])[listed >= 2]
-    rows = rows[np.argsort(rows[:, 0])]
-    wanted = np.arange(2, lmax + 1)
-    needed = rows[np.isin(rows[:, 0], wanted)]
-    if not np.array_equal(needed[:, 0], wanted):
-        raise InputError(f"{table.path}: the table must list every ℓ from 2 to {lmax}, once.")
-    if needed[:, 1:].min() <= 0:
-        raise InputError(f"{table.path}: the values must be positive for ℓ from 2 to {lmax}.")
-    ell = np.arange(min(int(rows[-1, 0]), _HIGHEST_MULTIPOLE) + 1)
-    return np.array([np.interp(ell, rows[:, 0], column) for column in rows.T[1:]]).clip(0)
+def _warn_of_lone_column(table: Table, position: int) -> None:
+    log.warning(
+        "%s: taking the column %r for both E and B. Confirm with `%s`.",
+        *(table.path, table.title(position), table.key),
+    )

@@ -19,9 +19,13 @@ from cobaya_deltamap.files.fits_files import (
     table_hdus,
 )
 from cobaya_deltamap.files.maps.conventions import Hints
-from cobaya_deltamap.files.text import read_text
+
+from .rows import COMMENT, Line, read_rows, to_number
 
 AXIS, INDEX, OTHER = "axis", "index", "other"
+LOW_EDGE, HIGH_EDGE, BIN_NUMBER = "low edge", "high edge", "bin number"
+OF_THE_ROWS = (AXIS, INDEX, LOW_EDGE, HIGH_EDGE, BIN_NUMBER)
+"""The roles of columns that tell the rows apart."""
 Vocabulary = Sequence[tuple[str, str]]
 """Pairs of a role and the words that give a title that role. The first match counts."""
 
@@ -29,11 +33,8 @@ _COMMON: Vocabulary = (
     (INDEX, r"^$|^(unnamed \d+|index|idx|row|i)$"),
     (OTHER, r"err|errors?|sigma|std|stddev|unc|uncertaint(y|ies)|flags?"),
 )
-_COMMENT = r"[#%!\\]|//"
 _UNIT = r"\s*[\[(]([^\])]*)[\])]$"
-_ERROR_VALUE = r"#(?:N/[ADB]|NV|Н/Д|(?:DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC)!|NAME\?)"
-_LOCAL_ERROR_VALUE = r"#[^\s,;a-z]+[!?]|#{3,}(?=[,;])"  # other languages, and a narrow cell
-_NO_VALUE = r"n/?a|null|none|missing|[-–?]+"
+_NARROWEST_BIN = 0.9
 _TITLE_LINES = 4  # IPAC has names, types, units and nulls
 
 
@@ -41,8 +42,8 @@ _TITLE_LINES = 4  # IPAC has names, types, units and nulls
 class Table:
     """Columns of numbers. Without titles, `names`, `units` and `roles` are empty.
 
-    A role is None if the title is unknown. `notes` is the header: the lines above the numbers, or
-    the keywords of a FITS table. `key` is the YAML key that chooses columns.
+    A cell without a number is NaN. A role is None if the title is unknown. A text file has `notes`
+    above its `lines`, and a FITS table has `keywords`. `key` is the YAML key that chooses columns.
     """
 
     path: Path
@@ -53,6 +54,25 @@ class Table:
     roles: Sequence[str | None]
     notes: Sequence[str]
     keywords: Mapping[str, Any]
+    lines: Sequence[Line]
+
+    @property
+    def numeric(self) -> list[int]:
+        """The positions of the columns that hold numbers, not text."""
+        return [i for i, column in enumerate(self.columns) if not np.isnan(column).all()]
+
+    @property
+    def listing(self) -> str:
+        """All the columns, for a message."""
+        return ", ".join(map(repr, self.names)) or f"1 to {len(self.columns)}"
+
+    def title(self, position: int) -> str:
+        """The column's name, or else its number."""
+        return (self.names[position] if self.names else "") or f"column {position + 1}"
+
+    def place(self, row: int) -> str:
+        """Where a row is in the file, to start a message."""
+        return f"{self.path}, {self.lines[row] if self.lines else f'row {row + 1}'}"
 
     def having(self, role: str | None) -> list[int]:
         """The positions of the columns with this role."""
@@ -64,39 +84,42 @@ class Table:
         return [choose_column(each, names, str(self.path)) for each in wanted]
 
     def values(self, position: int) -> Array:
+        """A column that has a finite number in every row."""
         column = self.columns[position]
-        if not np.isfinite(column).all():
-            raise InputError(f"{self.path}: column {position + 1} must hold finite numbers.")
+        for row in np.flatnonzero(~np.isfinite(column))[:1]:
+            raise InputError(
+                f"{self.place(row)} has no finite number for {self.title(position)}. Correct the "
+                "cell, or delete the row."
+            )
         return column
 
     def undecided(self, what: str, example: str) -> InputError:
         """The error for columns that do not say which of them hold `what`."""
-        listed = ", ".join(map(repr, self.names)) or f"1 to {len(self.columns)}"
         return InputError(
-            f"{self.path}: cannot tell which of the columns {listed} hold {what}. Choose them by "
-            f"name or number, as in `{self.key}: {example}`."
+            f"{self.path}: cannot tell which of the columns {self.listing} hold {what}. Choose "
+            f"them by name or number, as in `{self.key}: {example}`."
         )
 
 
 def read_table(path: Path, vocabulary: Vocabulary, hints: Hints) -> Table:
     """The table in a text file, or that of a FITS file which `hints` or its titles single out."""
     vocabulary, key = (*_COMMON, *vocabulary), f"{hints.prefix}columns"
-    keywords: Mapping[str, Any] = {}
-    notes: list[str] = []
     if is_fits(path):
         columns, names, units, keywords = _read_fits(path, vocabulary, hints)
-    elif hints.hdu is not None:
+        roles = _roles(names, columns, vocabulary)
+        return Table(path, key, columns, names, units, roles, [], keywords, [])
+    if hints.hdu is not None:
         raise InputError(f"{path}: this is not a FITS file. Remove `{hints.prefix}hdu`.")
-    else:
-        rows, notes, first = _read_rows(path)
-        columns = list(rows.T)
-        names, units = _find_titles(notes, columns, vocabulary)
-        cells = [_bare(cell) for cell in re.split("[,;]", re.split(_COMMENT, first)[0])]
-        if not names and not all(cells):  # a titled column at either end may be empty
-            padded = _find_titles(notes, columns[:1] * len(cells), vocabulary)
-            names, units = (list(compress(each, cells)) for each in padded)
-    roles = [_role(name, vocabulary) for name in names]
-    return Table(path, key, columns, names, units, roles, notes, keywords)
+    return _read_text(path, vocabulary, key)
+
+
+def _roles(
+    names: Sequence[str], columns: Sequence[Array], vocabulary: Vocabulary
+) -> list[str | None]:
+    return [
+        OTHER if np.isnan(column).all() else _role(name, vocabulary)
+        for name, column in zip(names, columns, strict=False)
+    ]
 
 
 def _role(title: str, vocabulary: Vocabulary) -> str | None:
@@ -116,7 +139,7 @@ def _read_fits(
         if hints.columns:
             return {c.upper() for c in hints.columns} <= {n.upper() for n in hdu.columns.names}
         roles = {_role(name, vocabulary) for name in hdu.columns.names}
-        return bool(roles - {None, AXIS, INDEX, OTHER}) and "PIXTYPE" not in hdu.header
+        return bool(roles - {None, OTHER, *OF_THE_ROWS}) and "PIXTYPE" not in hdu.header
 
     with open_fits(path) as hdus:
         if not (tables := table_hdus(hdus)):
@@ -133,80 +156,22 @@ def _read_fits(
         return columns, hdu.columns.names, [c.unit or "" for c in hdu.columns], dict(hdu.header)
 
 
-def _read_rows(path: Path) -> tuple[Array, list[str], str]:
-    """Numbers separated by white space, commas or semicolons, the lines above, and their first."""
-    header: list[str] = []
-    rows: list[list[float]] = []
-    suspect = gap = None
-    lines = read_text(path).split("\n")
-    for number, line in enumerate(lines, start=1):
-        if "#" in line and _has_error_value(line):
-            raise InputError(
-                f"{path}, line {number}: {line.strip()!r} holds a spreadsheet's error value. "
-                "Correct the cell, or delete the row."
-            )
-        content = _bare(re.split(_COMMENT, line, maxsplit=1)[0])
-        row = _parse_row(content)
-        if row is None and not rows and not re.match(r"[-+]?\.?\d\S*[\s,;]+[-+]?\.?\d", content):
-            header.append(line)
-            suspect = number if _looks_damaged(content) else None
-        elif content:
-            if suspect == number - 1:
-                raise InputError(
-                    f"{path}, line {suspect}: {header[-1].strip()!r} looks like a damaged row. "
-                    "Correct it or, if it is a title, start it with #."
-                )
-            if row is None or not np.isfinite(row).all() or (rows and len(row) != len(rows[0])):
-                raise InputError(
-                    f"{path}, line {number}: cannot read {line.strip()!r}. Every row needs the "
-                    "same count of finite numbers, with a decimal point. Start comments with #."
-                )
-            if gap and len(row) == 1:
-                raise InputError(
-                    f"{path}, line {gap}: an empty row in a single column would shift the rest. "
-                    "Fill it in, or delete it."
-                )
-            rows.append(row)
-        elif not _bare(line):
-            gap = number
-    if len(rows) < 2:
-        raise InputError(f"{path}: expected at least two rows of numbers, and found {len(rows)}.")
-    return np.array(rows), header, lines[len(header)]
-
-
-def _bare(line: str) -> str:
-    return line.replace('"', "").strip(" \t,;")
-
-
-def _looks_damaged(content: str) -> bool:
-    """Whether a line that cannot be read is numbers but for one cell."""
-    cells = re.split(r"[,;]" if re.search("[,;]", content) else r"\s+", content)
-    numbers = sum(_parse_row(cell) is not None for cell in cells)
-    blanks = sum(bool(re.fullmatch(_NO_VALUE, cell.strip(), re.IGNORECASE)) for cell in cells)
-    if numbers >= max(len(cells) - 1, 2) or (numbers and numbers + blanks == len(cells)):
-        return True
-    return bool(re.fullmatch(r"[^,;]*[,;\s]\s*[-+]?\d*\.\d[\deE+-]*", content))
-
-
-def _has_error_value(line: str) -> bool:
-    """Whether the line is a row of numbers but for cells such as #DIV/0!."""
-    for pattern, fewest in ((_ERROR_VALUE, 1), (f"{_ERROR_VALUE}|{_LOCAL_ERROR_VALUE}", 2)):
-        mended, count = re.subn(pattern, "0", _bare(line))
-        if count and len(_parse_row(_bare(mended.partition("#")[0])) or ()) >= fewest:
-            return True
-    return False
-
-
-def _parse_row(content: str) -> list[float] | None:
-    """The numbers of a row. Two kinds of separator mean decimal commas, which are refused."""
-    separator = ";" if ";" in content else "," if "," in content else None
-    try:
-        cells = [
-            re.sub(r"(?<=[\d.])[dD](?=[-+\d])", "e", cell) for cell in content.split(separator)
-        ]
-        return [float(cell) for cell in cells] or None
-    except ValueError:
-        return None
+def _read_text(path: Path, vocabulary: Vocabulary, key: str) -> Table:
+    """Titles may be missing for the columns that are empty, and for notes after the numbers."""
+    rows = read_rows(path)
+    width, last = rows.values.shape[1], rows.numeric[-1]
+    before_notes = [position for position in rows.filled if position <= last]
+    one_note = [*before_notes, *range(width)[last + 1 : last + 2]]  # of several words
+    for titled in (rows.filled, range(width), one_note, before_notes):
+        columns = [rows.values[:, position] for position in titled]
+        names, units = _find_titles(rows.header, columns, vocabulary)
+        if names:
+            break
+    kept = [position for position in (titled if names else rows.filled) if position in rows.filled]
+    names, units = (list(compress(each, [i in kept for i in titled])) for each in (names, units))
+    columns = [rows.values[:, position] for position in kept]
+    roles = _roles(names, columns, vocabulary)
+    return Table(path, key, columns, names, units, roles, rows.header, {}, rows.lines)
 
 
 def _find_titles(
@@ -215,7 +180,7 @@ def _find_titles(
     """The names and units of the columns, or nothing if the header does not give them."""
     count = len(columns)
     lines = [line.strip() for line in header if re.search(r"\w", line)][-_TITLE_LINES:]
-    split = [_split_titles(line, count) for line in lines]
+    split = [_split_titles(line, count, counts_rows(columns[0])) for line in lines]
     names: list[str] = []
     below: list[list[str]] = []
     best = -1
@@ -238,26 +203,31 @@ def _find_titles(
 
 
 def could_be_multipoles(column: Array) -> bool:
-    """Whether these are whole numbers, each there once."""
-    return bool(np.all(column == np.round(column))) and np.unique(column).size == column.size
+    """Whether no number is negative, and no two are closer than the bins of ℓ can be."""
+    return bool(column.min() >= 0 and np.all(np.diff(np.sort(column)) > _NARROWEST_BIN))
+
+
+def counts_rows(column: Array) -> bool:
+    """Whether the column is 0, 1, 2, ... or 1, 2, 3, ..., in any order."""
+    return column.min() in (0, 1) and bool(np.all(np.diff(np.sort(column)) == 1))
 
 
 def _is_prose(line: str, cells: list[str], roles: list[str | None], first: Array) -> bool:
     """Whether a line only happens to have one word for each column, as "polarized beam" may."""
-    comment = bool(re.match(_COMMENT, line))
-    if comment and any(_parse_row(cell) or cell.endswith(":") for cell in cells):
+    comment = bool(re.match(COMMENT, line))
+    if comment and any(to_number(cell) is not None or cell.endswith(":") for cell in cells):
         return True
-    if AXIS in roles:
+    if {AXIS, LOW_EDGE, HIGH_EDGE} & {*roles} or roles[0] == BIN_NUMBER:
         return False
-    named = [role for role in roles if role not in (None, INDEX, OTHER)]
+    named = [role for role in roles if role not in (None, OTHER, *OF_THE_ROWS)]
     if len(set(named)) < len(named) or (roles[0] in named and could_be_multipoles(first)):
         return True
     return comment and None in roles and len(named) < 2
 
 
-def _split_titles(line: str, count: int) -> list[str]:
-    """The line as `count` titles, if there is a way."""
-    text = re.sub(rf"^(?:{_COMMENT}|\s)+(?:(?i:columns?) *[:=] *)?", "", line)
+def _split_titles(line: str, count: int, indexed: bool) -> list[str]:
+    """The line as `count` titles, if there is a way. `indexed` rows start with their number."""
+    text = re.sub(rf"^(?:{COMMENT}|\s)+(?:(?i:columns?) *[:=] *)?", "", line)
     if text.startswith("|"):
         text = text[1:].removesuffix("|")
     words = r"\"[^\"]*\"|[^\s\"]+(?:\s+in\s+\S+|\s+[\[(][^\])]*[\])])?"
@@ -271,6 +241,6 @@ def _split_titles(line: str, count: int) -> list[str]:
             return cells[:count]
         if len(filled := list(filter(None, cells))) == count:  # after an empty column
             return filled
-    if not re.match(_COMMENT, line):  # R, and pandas with tabs, leave the row index untitled
+    if indexed and not re.match(COMMENT, line):  # R, and pandas with tabs, leave that untitled
         return next((["", *cells] for cells in ways if len(cells) == count - 1 > 1), [])
     return []

@@ -89,9 +89,9 @@ class Matching:
 
 
 def match_beams(observations: Sequence[Observation], grid: Grid) -> tuple[Array, list[Matching]]:
-    """The common window, which is the smallest at each ℓ, and the way there for each channel.
+    """The common window, in rows E and B, and the way there for each channel.
 
-    The pixel window of a grid that averages is not part of it.
+    It is the smallest at each ℓ. The pixel window of a grid that averages is not part of it.
     """
     with np.errstate(invalid="ignore"):  # a pixel window is lost in rounding far above its Nside
         windows = np.nan_to_num(
@@ -103,18 +103,43 @@ def match_beams(observations: Sequence[Observation], grid: Grid) -> tuple[Array,
             ]
         )
     beam = windows.min(axis=0)
-    filters = np.array([each.filtering[: grid.lmax + 1] for each in observations])
-    filtering = filters.min(axis=0)
+    filters = Filters.of(observations, grid.lmax)
     matchings = []
-    for each, own, filtered in zip(observations, windows, filters, strict=True):
+    for each, kernel, more in zip(observations, _lowering(windows), filters.kernels, strict=True):
         count = min(band_limit(each), 3 * each.nside - 1) + 1
-        # Where a map has no sky left, neither has the common one, and its noise needs no change.
-        kernel, more = (
-            np.divide(common, mine, out=np.ones(mine.size), where=mine > 0)[:count]
-            for common, mine in ((beam, own), (filtering, filtered))
-        )
-        matchings.append(Matching(each, grid, kernel * more, _width(kernel)))
-    return beam * filtering, matchings
+        matchings.append(Matching(each, grid, (kernel * more)[:count], _width(kernel[:count])))
+    return beam * filters.common, matchings
+
+
+@dataclass(frozen=True, eq=False)
+class Filters:
+    """The channels' transfer functions, once `kernels` have given all of them one for B.
+
+    That is `b`. A kernel acts on E and B alike, so each channel is left with its own row of `e`.
+    """
+
+    kernels: Array
+    e: Array
+    b: Array
+
+    @classmethod
+    def of(cls, observations: Sequence[Observation], lmax: int) -> "Filters":
+        e, b = np.stack([each.filtering[:, : lmax + 1] for each in observations], axis=1)
+        kernels, common = _lowering(b), b.min(axis=0)
+        return cls(kernels, common + (e - b) * kernels, common)
+
+    @property
+    def common(self) -> Array:
+        """Rows E and B. The first is the channels' mean."""
+        return np.array([self.b + (self.e - self.b).mean(axis=0), self.b])
+
+
+def _lowering(windows: Array) -> Array:
+    """The factors that take each row to the smallest.
+
+    Where a map has no sky left, neither has the common one, and its noise needs no change.
+    """
+    return np.divide(windows.min(axis=0), windows, out=np.ones(windows.shape), where=windows > 0)
 
 
 def _width(kernel: Array) -> float:

@@ -53,7 +53,7 @@ def probe_maps(observations: Sequence[Observation]) -> Iterator[Array]:
     sky = np.random.default_rng(_STREAM).standard_normal((2, ell.size)) * ell ** (_SLOPE / 2)
     rotated = {frame: rotate(sky, "G", frame) for frame in {each.frame for each in observations}}
     for each in observations:
-        modes = rotated[each.frame] * each.filtering[ell]
+        modes = rotated[each.frame] * each.filtering[:, ell]
         if is_averaged(each) and each.nside < FINEST:
             yield degrade(synthesize(modes * each.beam[ell], 4 * each.nside), each.nside)
         else:

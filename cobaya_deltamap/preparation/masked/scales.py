@@ -11,6 +11,7 @@ from cobaya_deltamap.preparation.survey.observation import Observation
 
 from .aliasing import unaliased, warn_of_unstated_pixels
 from .grid import band_limit
+from .matching import Filters
 
 log = logging.getLogger("cobaya_deltamap")
 
@@ -23,6 +24,7 @@ _DEFAULT_LMAX = 300
 _LOWEST_DEFAULT = 48  # below this a wavelet part adds next to nothing
 _NARROWEST = 20  # multipoles in a wavelet part
 _FAINT_BEAM, _LOST_BEAM = 0.1, 1e-3
+_SAME_FILTER = 0.01  # the relative difference up to which the channels' E modes count as one sky
 
 
 @dataclass(frozen=True)
@@ -55,8 +57,31 @@ def choose_scales(
     """Without `lmax`, as far as the maps support. Up to 32, the exact part takes all of it."""
     scales = _divide(observations, lmin, lmax, exact_lmax, source)
     exact, wavelet = (part[1] if part else 0 for part in (scales.exact, scales.wavelet))
+    for each in observations:
+        each.require_multipoles(lmin or 2, max(exact, wavelet))
+    if scales.exact:
+        _check_e_modes(observations, *scales.exact, source)
     warn_of_unstated_pixels(observations, exact, wavelet, source)
     return scales
+
+
+def _check_e_modes(observations: Sequence[Observation], lmin: int, lmax: int, source: str) -> None:
+    """Refuse transfer functions that leave the channels different E modes for the same B modes."""
+    e = Filters.of(observations, lmax).e
+    unequal = np.flatnonzero(np.ptp(e, axis=0) > _SAME_FILTER * e.max(axis=0))
+    if unequal.size and unequal[-1] >= lmin:
+        ell = unequal[unequal >= lmin][0]
+        low, high = (
+            observations[int(pick(e[:, ell]))].channel.name for pick in (np.argmin, np.argmax)
+        )
+        raise InputError(
+            f"{source}: the ratio of the transfer functions of E and B differs between channels: "
+            f"at ℓ = {ell}, {low} keeps {np.ptp(e[:, ell]) / e[:, ell].max():.0%} less of its E "
+            f"modes than {high}. The exact part needs the same CMB in every channel. Give maps "
+            f"that were filtered alike, or leave these ℓ out with --lmin {unequal[-1] + 1}."
+        )
+    if not np.allclose(e[:, lmin:], Filters.of(observations, lmax).b[lmin:], _SAME_FILTER):
+        raise InputError(f"{source}: the exact part needs one transfer function for E and B.")
 
 
 def _divide(
@@ -78,7 +103,9 @@ def _divide(
     if exact and lmax == top:
         return Scales(exact, None)
     supported, reason = _supported(observations)
-    end = lmax or supported
+    end = lmax or _within_tables(observations, supported, start)
+    if not lmax and end < supported:
+        reason = "a table ends too early"
     if end - start >= _NARROWEST and (lmax or not exact or end >= _LOWEST_DEFAULT):
         _check_wavelets(observations, end, source)
         if end > supported and "alias" in reason:
@@ -95,6 +122,20 @@ def _divide(
         f"{source}: a wavelet part from ℓ = {start} is too narrow, because the maps serve only up "
         f"to ℓ = {end}: {reason}. Without --lmin you get the exact part."
     )
+
+
+def _within_tables(observations: Sequence[Observation], lmax: int, start: int) -> int:
+    """The default `lmax` of a wavelet part from `start`, lowered to where the first table ends."""
+    tables = [t for each in observations for t in each.tables.values() if not t.extrapolate]
+    shortest = min(tables, key=lambda table: table.span[1], default=None)
+    if not shortest or shortest.span[1] >= lmax:
+        return lmax
+    if lmax - start >= _NARROWEST:
+        log.warning(
+            "%s ends at ℓ = %d, so the analysis does too. The maps would serve up to %d.",
+            *(shortest.source.path, shortest.span[1], lmax),
+        )
+    return shortest.span[1]
 
 
 def _supported(observations: Sequence[Observation]) -> tuple[int, str]:

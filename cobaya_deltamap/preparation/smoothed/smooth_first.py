@@ -52,9 +52,11 @@ def smooth_first(
         log.warning("%s: with --nside, splits are averaged and their noise is not measured.", path)
     if any(c.hits and c.channel.noise.spectrum is not None for c in inputs.channels):
         raise InputError(f"{path}: with --nside, hits and a noise spectrum exclude each other.")
-    if any(source.transfer_function is not None for source in inputs.channels):
+    if any("transfer_function" in source.tables for source in inputs.channels):
         raise InputError(f"{path}: a transfer_function cannot be undone. Leave out --nside.")
     sources, resampler = inputs.channels, Resampler(window)
+    for source in sources:
+        source.require_multipoles(2, window.lmax)
     anisotropic = sum(source.anisotropic for source in sources)
     if anisotropic:
         resampler.require_matrices(anisotropic, str(path))

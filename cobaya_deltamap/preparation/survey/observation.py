@@ -1,7 +1,7 @@
 """How one channel saw the sky: its band, grid, beam and noise, from its entry in a YAML file."""
 
-import logging
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -15,29 +15,28 @@ from cobaya_deltamap.files.maps.covariances import COVARIANCE_KEYS, CovarianceFi
 from cobaya_deltamap.files.maps.healpix import MapFile
 from cobaya_deltamap.files.section import FLAGS, Section
 from cobaya_deltamap.files.tables.bandpasses import read_band, read_name
-from cobaya_deltamap.files.tables.multipoles import (
-    read_beam,
-    read_noise_spectrum,
-    read_transfer_function,
-)
+from cobaya_deltamap.files.tables.multipoles import MultipoleTable
 from cobaya_deltamap.files.units import parse_unit
 from cobaya_deltamap.physics.bands import Band
-from cobaya_deltamap.physics.windows import (
-    ARCMIN,
-    continued,
-    cosine_window,
-    gaussian_beam,
-    pixel_window,
-)
+from cobaya_deltamap.physics.windows import ARCMIN, continued, pixel_window
 
-log = logging.getLogger("cobaya_deltamap")
+from .windows import read_beam, read_cosine, read_filtering, read_tables
 
 _DETAILS = {  # the keys that describe each file
-    "beam": ("beam_hdu", "beam_columns"),
+    "beam": ("beam_hdu", "beam_columns", "beam_extrapolate"),
     "hits": ("hits_hdu", "hits_columns", "hits_ordering", "sigma0"),
     "variance": ("variance_hdu", "variance_columns", "variance_ordering", "variance_units"),
-    "noise_spectrum": ("noise_spectrum_hdu", "noise_spectrum_columns"),
-    "transfer_function": ("transfer_function_hdu", "transfer_function_columns"),
+    "noise_spectrum": (
+        "noise_spectrum_hdu",
+        "noise_spectrum_columns",
+        "noise_spectrum_extrapolate",
+    ),
+    "transfer_function": (
+        "transfer_function_hdu",
+        "transfer_function_columns",
+        "transfer_function_extrapolate",
+        "transfer_function_on",
+    ),
     "noise_covariance": COVARIANCE_KEYS,
 }
 NOISE_KEYS = ("hits", "knee_ell", "knee_slope", "variance", "noise_spectrum")
@@ -54,15 +53,18 @@ class Observation:
     `channel.noise` describes the noise in that map as it is. At most one of `hits`, `variance` and
     `covariance` modulates it; the last reads the 2Npix × 2Npix matrix in µK², anew at each call,
     with zeros for pixels that have no data. `sigma0` is the noise of one hit in µK, if it is known.
-    `band_limit` is the stated ℓ above which the map holds no sky. `transfer_function` is the
-    share of the sky's power that filtering has left, and `split_count` the number of its splits.
+    `band_limit` is the stated ℓ above which the map holds no sky. `filtering` is the factor of
+    the transfer function on each a_ℓm, in rows E and B, and `split_count` the number of splits.
     `beam` never holds the pixel window. Unless `sampling_stated`, the survey is silent on what the
-    map's pixels hold, and they are taken to sample a band-limited sky.
+    map's pixels hold, and they are taken to sample a band-limited sky. `tables` has the files
+    behind the beam, the transfer function and the noise spectrum, which cover only some ℓ.
     """
 
     channel: Channel
     nside: int
     beam: Array
+    filtering: Array
+    tables: Mapping[str, MultipoleTable]
     frame: str = "G"
     convention: str | None = None
     pixel_window: bool = False
@@ -72,7 +74,6 @@ class Observation:
     variance: MapFile | None = None
     covariance: CovarianceFile | None = None
     sigma0: float | None = None
-    transfer_function: Array | None = None
     split_count: int = 0
 
     @cached_property
@@ -83,14 +84,13 @@ class Observation:
         return self.beam * pixel_window(self.nside, len(self.beam) - 1)
 
     @property
-    def filtering(self) -> Array:
-        """The factor of the transfer function on each a_ℓm."""
-        power = self.transfer_function
-        return np.ones(len(self.beam)) if power is None else np.sqrt(power)
-
-    @property
     def anisotropic(self) -> bool:
         return bool(self.hits or self.variance or self.covariance)
+
+    def require_multipoles(self, lmin: int, lmax: int) -> None:
+        """Refuse tables that do not cover the multipoles which an analysis uses."""
+        for table in self.tables.values():
+            table.require(lmin, lmax)
 
 
 def read_observation(
@@ -98,16 +98,16 @@ def read_observation(
 ) -> Observation:
     """One channel with a map of this `nside`. Its beam and noise spectrum go up to ℓ = `reach`.
 
-    Tables have to list every multipole up to `lmax`, and are continued from their end.
-    `convention` is the sign of U in the map's header.
+    It is used at least up to `lmax`. `convention` is the sign of U in the map's header.
     """
     for key, details in _DETAILS.items():
         entry.only_with(key, details)
     hints = Hints.of(top, entry)
     convention = hints.settle("polarization_convention", convention, entry.where)
     hits, variance = (_open_noise_map(entry, key, hints) for key in ("hits", "variance"))
-    band, beam = read_band(entry), _read_beam(top, entry, lmax, reach)
-    noise = _read_noise(entry, lmax, reach)
+    band, tables = read_band(entry), read_tables(entry)
+    beam = read_beam(top, entry, tables.get("beam"), lmax, reach)
+    noise = _read_noise(entry, tables.get("noise_spectrum"), reach)
     limited, pixels = (entry if key in entry else top for key in ("band_limit", "pixel_window"))
     window = pixels.choice("pixel_window", [*FLAGS, _IN_BEAM], "false")
     if window == _IN_BEAM:
@@ -116,7 +116,9 @@ def read_observation(
     return Observation(
         channel=Channel(read_name(entry), band, noise),
         nside=nside,
-        beam=beam * _read_cosine(top, entry, lmax, reach),
+        beam=beam * read_cosine(top, entry, lmax, reach),
+        filtering=read_filtering(entry, tables.get("transfer_function"), reach),
+        tables=tables,
         convention=convention,
         pixel_window=window == _IN_BEAM or FLAGS[window],
         sampling_stated="pixel_window" in pixels or "band_limit" in limited,
@@ -125,7 +127,6 @@ def read_observation(
         variance=variance,
         covariance=_open_covariance(entry, nside, band, convention),
         sigma0=_read_sigma0(entry, band) if "sigma0" in entry else None,
-        transfer_function=_read_transfer_function(entry, reach),
     )
 
 
@@ -141,38 +142,6 @@ def check_noise_maps(observation: Observation, owner: object) -> None:
             observation.frame,
         ):
             raise InputError(f"{file.path}: it needs the Nside and frame of {owner}.")
-
-
-def stated_fwhm(top: Section, entry: Section) -> float:
-    """The channel's own `fwhm_arcmin`, or that of all, or 0."""
-    return entry.number("fwhm_arcmin", top.number("fwhm_arcmin", 0.0))
-
-
-def _read_beam(top: Section, entry: Section, lmax: int, reach: int) -> Array:
-    if entry.at_most_one("fwhm_arcmin", "beam") == "beam":
-        return read_beam(entry.file("beam"), lmax, reach, Hints.of(entry, prefix="beam_"))
-    if not any(key in each for key in ("fwhm_arcmin", "cosine_window") for each in (top, entry)):
-        log.warning("%s: taken to have no beam. Set fwhm_arcmin (0 for none).", entry.where)
-    return gaussian_beam(stated_fwhm(top, entry), reach)
-
-
-def _read_transfer_function(entry: Section, reach: int) -> Array | None:
-    if "transfer_function" not in entry:
-        return None
-    hints = Hints.of(entry, prefix="transfer_function_")
-    return read_transfer_function(entry.file("transfer_function"), reach, hints)
-
-
-def _read_cosine(top: Section, entry: Section, lmax: int, reach: int) -> Array | float:
-    section = entry if "cosine_window" in entry else top
-    if "cosine_window" not in section:
-        return 1.0
-    ends = [int(text) if text.isdecimal() else -1 for text in section.texts("cosine_window")]
-    if len(ends) != 2 or not 0 <= ends[0] < ends[1]:
-        raise section.error("cosine_window is the ℓ at which it starts and ends, as in [16, 48].")
-    if ends[1] <= lmax:
-        raise section.error(f"the cosine window is zero from ℓ = {ends[1]} on. Lower --lmax.")
-    return cosine_window(ends[0], ends[1], reach)
 
 
 def _open_noise_map(entry: Section, key: str, of_map: Hints) -> MapFile | None:
@@ -201,7 +170,7 @@ def _open_covariance(
     return open_covariance(entry, nside, band, convention)
 
 
-def _read_noise(entry: Section, lmax: int, reach: int) -> Noise:
+def _read_noise(entry: Section, table: MultipoleTable | None, reach: int) -> Noise:
     kind = entry.at_most_one("noise", "sigma0", "variance", "noise_spectrum", "noise_covariance")
     knee = "knee_ell" in entry
     if kind is None or (knee and kind != "noise") or ("hits" in entry and kind not in _WITH_HITS):
@@ -213,10 +182,8 @@ def _read_noise(entry: Section, lmax: int, reach: int) -> Noise:
         raise entry.error("knee_slope needs knee_ell.")
     if kind in ("variance", "sigma0"):
         return Noise(1.0)
-    if kind == "noise_spectrum":
-        hints = Hints.of(entry, prefix="noise_spectrum_")
-        spectrum = read_noise_spectrum(entry.file(kind), lmax, reach, hints)
-        return Noise(1.0, spectrum=spectrum / ARCMIN**2)
+    if table:
+        return Noise(1.0, spectrum=table.up_to(reach) / ARCMIN**2)
     if kind == "noise_covariance":
         return Noise(1.0, source=str(entry.file(kind)))
     if not knee:

@@ -28,8 +28,8 @@ from .observation import (
     Observation,
     check_noise_maps,
     read_observation,
-    stated_fwhm,
 )
+from .windows import stated_fwhm
 
 log = logging.getLogger("cobaya_deltamap")
 
@@ -193,7 +193,8 @@ def _read_survey(path: Path, lmax: int, reach: int | None) -> tuple[Survey, str]
         inputs=(path, *inputs, *(f.path for f in files if f.path not in inputs)),
         truth=_read_truth(top),
     )
-    return survey, tabulate(rows, mask)
+    masks = {"Mask": mask, "Wavelet mask": wavelet_mask}
+    return survey, tabulate(rows, channels, {name: file for name, file in masks.items() if file})
 
 
 def _read_channel(top: Section, entry: Section, lmax: int, reach: int) -> SurveyChannel:

@@ -76,8 +76,10 @@ class Basis:
             target[:] = transform(pattern)
         return found
 
-    def functionals(self, harmonics: Array, window: Array) -> Functionals:
-        """What the likelihood needs, from the `sky_harmonics`, for maps with a common `window`."""
+    def functionals(self, harmonics: Array, windows: Array) -> Functionals:
+        """What the likelihood needs, from the `sky_harmonics` and the `windows` of E and B."""
+        window = windows.max(axis=0)
+        filtering = np.divide(windows, window, out=np.ones(windows.shape), where=window > 0)
         exact = min(self.lmax + _EXACT_BEYOND, self.grid.lmax)
         low = harmonics[..., : mode_count(exact)].astype(float) * window[multipoles(exact)]
         ell, shapes = multipoles(self.grid.lmax), _band_shapes(exact + 1, self.grid.lmax)
@@ -96,6 +98,7 @@ class Basis:
             response=as_complex(low).conj(),
             bands=bands,
             band_weights=weights,
+            filtering=filtering if (filtering != 1).any() else None,
         )
 
 

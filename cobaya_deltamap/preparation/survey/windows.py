@@ -1,0 +1,102 @@
+"""What a channel does to the sky at each ℓ: its beam, its windows and its transfer function."""
+
+import logging
+import re
+
+import numpy as np
+
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.files.maps.conventions import Hints
+from cobaya_deltamap.files.section import Section
+from cobaya_deltamap.files.tables.multipole_kinds import BEAM, NOISE_SPECTRUM, TRANSFER_FUNCTION
+from cobaya_deltamap.files.tables.multipoles import MultipoleTable, read_multipole_table
+from cobaya_deltamap.physics.windows import continued, cosine_window, gaussian_beam
+
+log = logging.getLogger("cobaya_deltamap")
+
+TABLE_KINDS = {
+    "beam": BEAM,
+    "transfer_function": TRANSFER_FUNCTION,
+    "noise_spectrum": NOISE_SPECTRUM,
+}
+_SAME_BEAM = 1e-3  # the relative difference up to which E and B have one beam
+_LARGEST_SHARE = 1.5
+_EXPONENTS = {"power": 0.5, "amplitude": 1.0}  # that give the factor on a_ℓm
+
+
+def read_tables(entry: Section) -> dict[str, MultipoleTable]:
+    """The channel's tables against ℓ, under their keys."""
+    tables = {
+        key: read_multipole_table(
+            entry.file(key),
+            kind,
+            Hints.of(entry, prefix=f"{key}_"),
+            extrapolate=entry.flag(f"{key}_extrapolate"),
+        )
+        for key, kind in TABLE_KINDS.items()
+        if key in entry
+    }
+    for table in tables.values():
+        table.check_counted_rows()
+    return tables
+
+
+def stated_fwhm(top: Section, entry: Section) -> float:
+    """The channel's own `fwhm_arcmin`, or that of all, or 0."""
+    return entry.number("fwhm_arcmin", top.number("fwhm_arcmin", 0.0))
+
+
+def read_beam(
+    top: Section, entry: Section, table: MultipoleTable | None, lmax: int, reach: int
+) -> Array:
+    """b_ℓ up to `reach`. A table is zero from its first zero on, and a Gaussian above its end."""
+    entry.at_most_one("fwhm_arcmin", "beam")
+    if not table:
+        if not any(
+            key in each for key in ("fwhm_arcmin", "cosine_window") for each in (top, entry)
+        ):
+            log.warning("%s: taken to have no beam. Set fwhm_arcmin (0 for none).", entry.where)
+        return gaussian_beam(stated_fwhm(top, entry), reach)
+    end = int(table.ell[np.isfinite(table.values).all(axis=0)][-1])
+    e, b = table.up_to(max(min(end, reach), 2))
+    if not np.allclose(e[: lmax + 1], b[: lmax + 1], _SAME_BEAM, 0):
+        raise InputError(
+            f"{table.source.path}: the beams of E and B differ. Choose one, as in `beam_columns: "
+            "B`, and give what filtering does to E and to B as a `transfer_function`."
+        )
+    if not 0.5 < table.values[0, table.usable & (table.ell >= min(2, end))][0] < 1.5:
+        raise InputError(f"{table.source.path}: b_ℓ must be close to 1 at low ℓ. Normalize it.")
+    return continued(e * np.cumprod(e > 0), reach)
+
+
+def read_cosine(top: Section, entry: Section, lmax: int, reach: int) -> Array | float:
+    """The `cosine_window` up to `reach`, or 1."""
+    section = entry if "cosine_window" in entry else top
+    if "cosine_window" not in section:
+        return 1.0
+    ends = [int(text) if text.isdecimal() else -1 for text in section.texts("cosine_window")]
+    if len(ends) != 2 or not 0 <= ends[0] < ends[1]:
+        raise section.error("cosine_window is the ℓ at which it starts and ends, as in [16, 48].")
+    if ends[1] <= lmax:
+        raise section.error(f"the cosine window is zero from ℓ = {ends[1]} on. Lower --lmax.")
+    return cosine_window(ends[0], ends[1], reach)
+
+
+def read_filtering(entry: Section, table: MultipoleTable | None, reach: int) -> Array:
+    """The factor of the transfer function on each a_ℓm up to `reach`, in rows E and B."""
+    if not table:
+        return np.ones((2, reach + 1))
+    source, shares = table.source, table.up_to(reach)
+    if not 0 < shares.max() < _LARGEST_SHARE:
+        raise InputError(f"{source.path}: expected a share of the power, of up to about 1.")
+    is_pr4 = "BIASFSKY" in source.keywords  # it was written over a copy of the beams
+    acts_on = entry.choice("transfer_function_on", _EXPONENTS, "amplitude" if is_pr4 else "power")
+    single_letters = all(re.fullmatch("(?i)[eb]", source.title(i)) for i in table.picked)
+    if single_letters and not is_pr4 and "transfer_function_on" not in entry:
+        log.warning(
+            "%s: reading %s as a factor on the power, though such titles often mean one on a_ℓm. "
+            "State `transfer_function_on`: power or amplitude.",
+            *(source.path, table.titles),
+        )
+    return shares ** _EXPONENTS[acts_on]
