@@ -48,7 +48,7 @@ def test_forms_give_the_same_band(tmp_path, form):
         (rows(separator=";").replace(".", ","), {}, "line 1.*decimal point"),
         (rows().replace(".", ","), {}, "line 1.*decimal point"),
         (rows() + "131 n/a\n", {}, "line 62"),
-        ("n/a 0.01\n" + rows(), {}, "line 1.*damaged"),
+        ("n/a 0.01\n" + rows(), {}, "line 1.*no finite number"),
         (rows() + "90 1\n", {}, "in order"),
         ("# empty\n", {}, "at least two rows"),
     ],
@@ -57,6 +57,24 @@ def test_bad_tables_are_refused(tmp_path, text, keys, message):
     (tmp_path / "band.txt").write_text(text)
     with pytest.raises(InputError, match=f"band.txt.*{message}"):
         band(tmp_path / "band.txt", **keys)
+
+
+def test_a_third_column_is_a_second_detector_or_is_named(tmp_path, caplog):
+    path, second = tmp_path / "band.cbp", np.roll(RESPONSE, 5)
+    np.savetxt(path, np.c_[NU, RESPONSE, second])
+    for keys, expected in (
+        ({"bandpass_columns": [1, 3]}, second),
+        ({"bandpass_columns": [1, 2, 3]}, (RESPONSE + second) / 2),
+        ({}, (RESPONSE + second) / 2),
+    ):
+        assert not caplog.text
+        np.testing.assert_allclose(band(path, **keys).table[:, 1], expected)
+    assert "two detectors" in caplog.text
+    for third, header in ((0.01 * second, ""), (second, "freq response det2")):
+        caplog.clear()
+        np.savetxt(path, np.c_[NU, RESPONSE, third], header=header)
+        np.testing.assert_allclose(band(path).table[:, 1], RESPONSE)
+        assert f"{'det2' if header else 'column 3'} is not used" in caplog.text
 
 
 @pytest.mark.parametrize(

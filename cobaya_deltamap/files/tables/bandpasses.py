@@ -35,6 +35,7 @@ _UNIT_NAMES = {
     "1/cm": r"1/cm|cm\W{0,3}-1|icm|inverse[ _]cm",
 }
 _WEIGHTINGS = {"radiance": 0, "rayleigh_jeans": -2}  # the power of ν that gives W(ν)
+_SAME_PEAK = 0.7  # the least ratio of the peaks of two detectors' responses
 _LARGEST_OFFSET = 1.25  # between the band's centre and `frequency`, as a ratio
 
 
@@ -92,13 +93,12 @@ def _weighting(entry: Section, table: Table) -> str:
 
 
 def _find_columns(entry: Section, table: Table) -> list[int]:
-    """The positions of the frequency and the response."""
-    count = len(table.columns)
+    """The positions of the frequency and of one or more responses, which are to be added."""
+    count = len(table.numeric)
     if "bandpass_columns" in entry:
         found = table.chosen(entry.texts("bandpass_columns"))
     elif not table.roles:
-        # A second column that only rises or falls, before a third, is the frequency itself.
-        found = [0, 1] if count == 2 or (count == 3 and not _in_order(table.columns[1])) else []
+        found = _untitled_columns(table)
     else:
         axes, responses, unknown = table.having(AXIS), table.having("response"), table.having(None)
         if len(axes) > 1:  # the same axis as a wavenumber too, or a response such as g(nu)
@@ -116,11 +116,41 @@ def _find_columns(entry: Section, table: Table) -> list[int]:
         if not axes and table.roles[0] == INDEX and count == 2 and table.columns[0][0] > 1:
             axes = [0]  # a pandas Series, indexed by frequency
         found = axes + responses if len(axes) == len(responses) == 1 else []
-    if len(found) != 2 or table.columns[found[0]].size != table.columns[found[1]].size:
+        for position in (i for i in unknown if found and i not in found):
+            _warn_of_unused(table, position)
+    if len(found) < 2 or len({table.columns[position].size for position in found}) > 1:
         raise table.undecided(
-            "the frequency and the linear response, with a decimal point", "[1, 2]"
+            "the frequency and the linear response, or several responses to add", "[1, 2]"
         )
     return found
+
+
+def _untitled_columns(table: Table) -> list[int]:
+    """A third column is a second detector, as in WMAP's files, if it is as high as the first."""
+    found = table.numeric
+    if len(found) != 3:
+        return found if len(found) == 2 else []
+    first, second = (np.nan_to_num(table.columns[position]) for position in found[1:])
+    if _in_order(first):  # the frequency itself, after a row number
+        return []
+    heights = [first.max(), second.max(), np.ptp(second)]  # the last is zero for a constant
+    if min(heights) <= _SAME_PEAK * max(heights):
+        _warn_of_unused(table, found[2])
+        return found[:2]
+    log.warning(
+        "%s: adding columns %d and %d, as the responses of two detectors. Confirm with "
+        "`bandpass_columns: %s`, or list only one of them there.",
+        *(table.path, found[1] + 1, found[2] + 1, [position + 1 for position in found]),
+    )
+    return found
+
+
+def _warn_of_unused(table: Table, position: int) -> None:
+    log.warning(
+        "%s: %s is not used. Confirm with `bandpass_columns`, which lists the frequency and then "
+        "the responses to add.",
+        *(table.path, table.title(position)),
+    )
 
 
 def _in_order(values: Array) -> bool:
@@ -131,7 +161,8 @@ def _in_order(values: Array) -> bool:
 def _read_bandpass(entry: Section, frequency: float) -> Band:
     table = _open_table(entry)
     path, found = table.path, _find_columns(entry, table)
-    rows = np.column_stack([table.values(position) for position in found])
+    listed, *responses = map(table.values, found)
+    rows = np.column_stack([listed, np.mean(responses, axis=0)])
     if not _in_order(rows[:, 0]) or rows[:, 0].min() < 0:
         raise InputError(
             f"{path}: column {found[0] + 1} must be the frequencies, in order. Check the columns."
