@@ -16,6 +16,7 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError, choose
 from cobaya_deltamap.base.resources import require_memory
 from cobaya_deltamap.files.fits_files import choose_hdu, is_fits, open_fits
+from cobaya_deltamap.files.foreign import refuse_foreign
 from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.physics.bands import Band
 
@@ -189,6 +190,7 @@ def open_covariance(
 ) -> CovarianceFile:
     """The `noise_covariance` of a channel whose map has this `nside` and sign `convention`."""
     path = entry.file("noise_covariance")
+    refuse_foreign(path, "matrix")
     hints, stokes, dtype = _stated_layout(entry)
     with path.open("rb") as stream:
         is_npy = stream.read(6) == b"\x93NUMPY" or path.suffix == ".npy"

@@ -21,6 +21,7 @@ from cobaya_deltamap.files.fits_files import (
     portable_cards,
     table_hdus,
 )
+from cobaya_deltamap.files.foreign import refuse_flat_sky, refuse_foreign
 from cobaya_deltamap.files.text import native_path
 from cobaya_deltamap.files.units import Unit
 from cobaya_deltamap.physics.bands import Band
@@ -54,9 +55,12 @@ def _count(table: Any) -> int:
 
 def _choose_table(hdus: Any, path: Path, hints: Hints) -> int:
     """The stated HDU, or the only map with the columns that a file of this kind needs."""
-    if not (tables := table_hdus(hdus)):
-        raise InputError(f"{path}: there is no HEALPix table in this FITS file.")
+    tables = table_hdus(hdus)
     maps = [n for n in tables if "NSIDE" in hdus[n].header or hp.isnpixok(_count(hdus[n]))]
+    if not maps:
+        refuse_flat_sky(path, hdus)
+    if not tables:
+        raise InputError(f"{path}: there is no HEALPix table in this FITS file.")
     marked = [n for n in maps if "ordering" in read_conventions([hdus[n].header], str(path))]
     marked = [n for n in maps if n in marked or _matching(hdus[n].columns.names, "QQ")] or maps
     patterns = {"": _STOKES.format("Q"), "hits_": f"{HITS}|QQ", "variance_": noise_pattern("QQ?")}
@@ -125,6 +129,7 @@ class MapFile:
     @classmethod
     def open(cls, path: Path, hints: Hints | None = None) -> "MapFile":
         hints, where = hints or Hints(), str(path)
+        refuse_foreign(path, "map")
         with open_fits(path, _KIND) as hdus:
             hdu = _choose_table(hdus, path, hints)
             table = hdus[hdu]

@@ -7,10 +7,12 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.files.foreign import refuse_foreign
 
 
 def load_npy(path: Path) -> Array:
     """A .npy array of real numbers, left on disk until it is used."""
+    refuse_foreign(path, "matrix")
     try:
         matrix = np.load(path, mmap_mode="r", allow_pickle=False)
         kind = matrix.dtype.kind

@@ -18,6 +18,7 @@ from cobaya_deltamap.files.fits_files import (
     open_fits,
     table_hdus,
 )
+from cobaya_deltamap.files.foreign import refuse_foreign
 from cobaya_deltamap.files.maps.conventions import Hints
 
 from .rows import COMMENT, Line, read_rows, to_number
@@ -104,6 +105,7 @@ class Table:
 def read_table(path: Path, vocabulary: Vocabulary, hints: Hints) -> Table:
     """The table in a text file, or that of a FITS file which `hints` or its titles single out."""
     vocabulary, key = (*_COMMON, *vocabulary), f"{hints.prefix}columns"
+    refuse_foreign(path, "table")
     if is_fits(path):
         columns, names, units, keywords = _read_fits(path, vocabulary, hints)
         roles = _roles(names, columns, vocabulary)
