@@ -72,6 +72,7 @@ def find_power(text: str) -> tuple[Unit, int] | None:
     plain = (
         unicodedata.normalize("NFKC", text).replace("μ", "u").translate({0x2212: 45, 0x2013: 45})
     )
+    plain = re.sub(r"^\s*1\.0*\s+", "", plain)  # astropy's quantity, as in "1.0 1 / K2"
     plain = re.sub(r"\\(?:mathrm|rm|text)|[\s_,{}\[\]^*$\\.]", "", plain)
     plain, inverted = re.subn(r"^\(?1?/", "", plain)
     sign = -1 if inverted else 1

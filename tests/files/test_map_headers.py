@@ -171,3 +171,15 @@ def test_any_name_can_stand_in_a_header(tmp_path):
     assert stored | {"beta_d": header["beta_d"]} == {n: i + 0.5 for i, n in enumerate(names)}
     with pytest.raises(InputError, match="Rename the component"):
         healpix.write_qu(tmp_path / "пыль.fits", QU, "G")
+
+
+@pytest.mark.parametrize(
+    ("count", "unit", "expected"),
+    [(3, "K", 1), (3, "1.0 K", 1), (6, "K2", 2), (6, "1 / K2", -2), (6, "1.0 1 / K2", -2)],
+)
+def test_toast_numbers_its_units_from_zero(path, count, unit, expected):
+    cards = [(f"TUNIT{index}", unit) for index in range(count)]
+    hp.write_map(path, np.ones((count, 48)), nest=True, extra_header=cards, overwrite=True)
+    file = MapFile.open(path)
+    factors, power = file.factors_and_power(list(file.columns), BAND)
+    assert power == expected and factors == pytest.approx([1e6**expected] * count)

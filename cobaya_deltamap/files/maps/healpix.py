@@ -53,6 +53,16 @@ def _count(table: Any) -> int:
     return int(table.header["NAXIS2"] * getattr(table.columns[0].format, "repeat", 1))
 
 
+def _column_units(table: Any) -> list[str | None]:
+    """TOAST numbers TUNITn from 0, which leaves the last column without a unit."""
+    units = [column.unit for column in table.columns]
+    return (
+        [table.header["TUNIT0"], *units[:-1]]
+        if "TUNIT0" in table.header and not units[-1]
+        else units
+    )
+
+
 def _choose_table(hdus: Any, path: Path, hints: Hints) -> int:
     """The stated HDU, or the only map with the columns that a file of this kind needs."""
     tables = table_hdus(hdus)
@@ -138,7 +148,9 @@ class MapFile:
             # A table of weights may leave its layout to the table of maps before it.
             said = read_conventions([hdus[table_hdus(hdus)[0]].header], where) | own
             columns = {
-                c.name: c.unit or own.get("units") for c in table.columns if c.name != pixel_column
+                name: unit or own.get("units")
+                for name, unit in zip(table.columns.names, _column_units(table), strict=True)
+                if name != pixel_column
             }
         ordering, frame, sign = (
             hints.settle(key, said.get(key), where)
@@ -180,8 +192,10 @@ class MapFile:
 
     def unit(self, name: str, *, quiet: bool = False) -> tuple[Unit, int]:
         """A column's unit and its exponent."""
+        some_have_one = any(self.columns.values()) and not self.columns[name]
+        where = f"{self.path}, column {name}" if some_have_one else str(self.path)
         unit, power = self.hints.unit_and_power(
-            self.columns[name], str(self.path), quiet=quiet or self.antenna
+            self.columns[name], where, quiet=quiet or self.antenna
         )
         if self.antenna and unit.kind == "cmb":
             raise InputError(
