@@ -11,10 +11,25 @@ from pathlib import Path
 from cobaya_deltamap.base.errors import InputError
 
 
+def require_writable(folder: Path) -> None:
+    """Stop unless files can be written in `folder`, which need not exist yet. None is left."""
+    nearest = next(each for each in (folder, *folder.absolute().parents) if os.path.lexists(each))
+    if not nearest.is_dir():
+        kind = "a file" if nearest.exists() else "a broken link"
+        raise InputError(f"{nearest} is {kind}. Choose another folder for the output.")
+    try:  # permissions alone do not tell: the disk may be read-only or full, or a name too long
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=nearest) as trial:
+            for name in folder.absolute().relative_to(nearest.absolute()).parts:
+                Path(trial, name).mkdir(exist_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{folder} cannot be written: {error.strerror}. Choose another folder for the output."
+        ) from error
+
+
 def refuse_overwrite(folder: Path, names: Iterable[str], force: bool) -> None:
-    """Stop if `folder` already holds one of these files, unless forced."""
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file. Choose a folder for the output.")
+    """Stop if `folder` cannot be written or, unless forced, already holds one of these files."""
+    require_writable(folder)
     for name in names:
         if (folder / name).exists() and not force:
             raise InputError(
@@ -28,7 +43,7 @@ def staged(folder: Path, *, force: bool, inputs: Iterable[Path] = ()) -> Iterato
 
     None of `inputs` is ever replaced.
     """
-    refuse_overwrite(folder, (), force)
+    require_writable(folder)
     parent = folder if folder.is_dir() else folder.parent
     parent.mkdir(parents=True, exist_ok=True)
     scratch = Path(tempfile.mkdtemp(prefix=".partial-", dir=parent))

@@ -10,7 +10,7 @@ from typing import Any
 
 from cobaya_deltamap.base.errors import InputError, choose
 from cobaya_deltamap.cli import common, output
-from cobaya_deltamap.files.output import staged
+from cobaya_deltamap.files.output import require_writable, staged
 
 _FORMATS = ("png", "pdf", "svg")
 _FEW_SAMPLES = 100
@@ -45,6 +45,7 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError("Give one label for each chain, and a burn-in from 0 to below 1.")
     path = Path(arguments.out or f"{runs[0].root}_triangle.png")
     choose("image format", path.suffix[1:], _FORMATS, str(path))
+    require_writable(path.parent)
     samples = [chain.samples(arguments.burn_in) for chain in runs]
     found = {p.name: p for each in samples for p in each.getParamNames().names}
     sampled = [name for name, parameter in found.items() if not parameter.isDerived]

@@ -16,7 +16,7 @@ from cobaya_deltamap.base.resources import is_first_rank
 from cobaya_deltamap.cli import common, instrument, output
 from cobaya_deltamap.files.datasets.reader import DATASET_FILE
 from cobaya_deltamap.files.datasets.store import save_dataset
-from cobaya_deltamap.files.output import refuse_overwrite
+from cobaya_deltamap.files.output import refuse_overwrite, require_writable
 from cobaya_deltamap.simulation.ensemble import run_ensemble
 from cobaya_deltamap.simulation.sky import DUST_MODELS, SYNCHROTRON_MODELS, Sky
 from cobaya_deltamap.simulation.survey import SURVEY_FILE, SurveySimulation
@@ -78,6 +78,8 @@ def run(arguments: argparse.Namespace) -> None:
         refuse_overwrite(out, [SURVEY_FILE if arguments.survey else DATASET_FILE], arguments.force)
     elif arguments.force:
         raise InputError(f"An ensemble resumes. To start again, delete {out / 'fits.jsonl'}.")
+    else:
+        require_writable(out)
     given = {field.name: getattr(arguments, field.name) for field in fields(Sky)}
     sky = Sky(**{k: v for k, v in given.items() if v is not None} | {"seed": arguments.sky_seed})
     simulation = instrument.build_simulation(
