@@ -16,13 +16,12 @@ if TYPE_CHECKING:
     from .analysis.checks.robustness import check_robustness
     from .analysis.fitting import fit
     from .analysis.forecasting import forecast
-    from .analysis.reionization import free_tau
     from .analysis.spectrum import band_spectrum
     from .base.errors import InputError
     from .base.parameters import Parameter
     from .data.dataset import Dataset
     from .files.datasets.store import load_dataset, save_dataset
-    from .inference.posterior import Posterior
+    from .inference.posterior import Posterior, free_tau
     from .physics.cmb import Spectra
     from .physics.emission import Spectrum
     from .plugin.fast_camb import FastCAMB
@@ -55,7 +54,7 @@ _MODULES = {
     "check_robustness": "analysis.checks.robustness",
     "fit": "analysis.fitting",
     "forecast": "analysis.forecasting",
-    "free_tau": "analysis.reionization",
+    "free_tau": "inference.posterior",
     "load_dataset": "files.datasets.store",
     "long_steps": "plugin.long_steps",
     "null_test": "analysis.checks.null_test",

@@ -7,7 +7,7 @@ import numpy as np
 
 from cobaya_deltamap import Posterior, Sky, SurveySimulation, fit, run_ensemble
 from cobaya_deltamap.analysis.fisher import sigma_tau
-from cobaya_deltamap.analysis.reionization import free_tau
+from cobaya_deltamap.inference.posterior import free_tau
 from cobaya_deltamap.physics.cmb import optical_depth
 from cobaya_deltamap.simulation.presets import survey_preset
 

@@ -6,15 +6,13 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.inference.posterior import Posterior
-from cobaya_deltamap.physics.lensing import LENSING
 
 
 def sigma_r(
     posterior: Posterior, params: Mapping[str, float], fixed: Collection[str] = ()
 ) -> float:
     """The Fisher error on r, marginalized over s or τ and over `A_lens`, unless `fixed`."""
-    others = {"s", LENSING.name if posterior.lensing_is_s else "tau"}
-    return _error(posterior.fisher(params, fixed), 0, bool(others & params.keys() - set(fixed)))
+    return _error(posterior.fisher(params, fixed), 0, posterior.cosmology.scalar.name not in fixed)
 
 
 def sigma_s(posterior: Posterior, params: Mapping[str, float]) -> float:

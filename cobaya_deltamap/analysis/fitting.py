@@ -8,16 +8,14 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError, choose
-from cobaya_deltamap.base.parameters import AMPLITUDES, OPTICAL_DEPTH, Parameter
+from cobaya_deltamap.base.parameters import LENSING, Parameter
 from cobaya_deltamap.base.resources import blas_threads
 from cobaya_deltamap.inference.posterior import Posterior
-from cobaya_deltamap.physics.lensing import LENSING
 
 from .coordinates import Coordinates
 from .minimizer import minimize
 
 ESTIMATORS = ("iterative", "joint")
-_CMB = (*AMPLITUDES, OPTICAL_DEPTH.name, LENSING.name)  # variances, which χ² alone cannot fit
 _NEGATIVE_REACH = 0.8  # of the way to where S + N_c is singular and the likelihood has a spike
 _RELATIVE_CHANGE = 1e-3  # the paper's criterion on r, here applied to s as well
 
@@ -132,13 +130,14 @@ def _iterate(
 ) -> tuple[list[_Search], int]:
     """Section 3.1 of the paper. Returns more than `max_iterations` if it does not settle."""
     offsets = log_offsets(posterior, params)
-    foregrounds = _Search([p for p in free if p.name not in _CMB], offsets)
-    amplitudes = _Search([p for p in free if p.name in _CMB], offsets)
+    cmb = [p.name for p in posterior.cosmology.parameters]  # variances, which χ² cannot fit
+    foregrounds = _Search([p for p in free if p.name not in cmb], offsets)
+    amplitudes = _Search([p for p in free if p.name in cmb], offsets)
     for iteration in range(1, max_iterations + 1):
-        before = [params[name] for name in _CMB if name in params]
+        before = [params[name] for name in cmb]
         foregrounds.run(posterior.chi2, params)
         amplitudes.run(lambda p: -2 * posterior.evaluate_cleaned(p).log_likelihood, params)
-        after = [params[name] for name in _CMB if name in params]
+        after = [params[name] for name in cmb]
         if np.allclose(after, before, rtol=_RELATIVE_CHANGE, atol=1e-15):
             return [foregrounds, amplitudes], iteration
     return [foregrounds, amplitudes], max_iterations + 1
@@ -150,7 +149,8 @@ def _maximize(
     """All parameters at once, which counts as one iteration."""
     offsets = log_offsets(posterior, params)
     # Steps in r and s are cheap, so they are brought close first.
-    _Search([p for p in free if p.name in _CMB], offsets).run(deviance(posterior), params)
+    cmb = [p.name for p in posterior.cosmology.parameters]
+    _Search([p for p in free if p.name in cmb], offsets).run(deviance(posterior), params)
     search = _Search(free, offsets)
     search.run(deviance(posterior), params)
     return [search], 1

@@ -49,7 +49,7 @@ def band_spectrum(posterior: Posterior, params: Mapping[str, float]) -> BandSpec
     the foreground parameters.
     """
     posterior.check_names(params)
-    spectra = posterior.spectra_at(params)
+    params, spectra = posterior.cosmology.at(params)
     with blas_threads(posterior.matrix_size):
         found = [part.band_powers(params, spectra) for part in posterior.parts]
     count = max(each.windows.shape[-1] for each in found)

@@ -25,4 +25,5 @@ class Parameter:
 TENSOR_RATIO = Parameter("r", 0.0, 1.0, 0.01, 0.002, "r")
 SCALAR_AMPLITUDE = Parameter("s", 0.1, 5.0, 1.0, 0.1, "s")
 OPTICAL_DEPTH = Parameter("tau", 0.01, 0.15, 0.06, 0.003, r"\tau")
+LENSING = Parameter("A_lens", 0.0, 3.0, 1.0, 0.03, r"A_\mathrm{lens}")
 AMPLITUDES = ("r", "s")

@@ -7,13 +7,12 @@ from typing import Any
 
 import yaml
 
-from cobaya_deltamap.analysis.reionization import free_tau
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.systematics import optional_parameters
 from cobaya_deltamap.files.datasets.store import load_dataset
 from cobaya_deltamap.inference.options import CHOICES, Options
-from cobaya_deltamap.inference.posterior import Posterior
+from cobaya_deltamap.inference.posterior import Posterior, free_tau
 from cobaya_deltamap.physics.cmb import (
     PAPER_COSMOLOGY,
     REFERENCE_LMAX,

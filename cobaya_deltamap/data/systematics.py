@@ -2,8 +2,7 @@
 
 from collections.abc import Sequence
 
-from cobaya_deltamap.base.parameters import Parameter
-from cobaya_deltamap.physics.lensing import LENSING
+from cobaya_deltamap.base.parameters import LENSING, Parameter
 
 from .dataset import Channel
 

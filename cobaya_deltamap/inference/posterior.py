@@ -1,24 +1,42 @@
 """The Delta-map posterior, without a sampler: the sum of its parts."""
 
-import copy
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError, unknown
-from cobaya_deltamap.base.parameters import SCALAR_AMPLITUDE, TENSOR_RATIO
+from cobaya_deltamap.base.parameters import LENSING, SCALAR_AMPLITUDE
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
-from cobaya_deltamap.physics.lensing import LENSING, lensed
+from cobaya_deltamap.physics.cosmology import Cosmology
 
 from .information import information
 from .maps.map_fit import MapFit
 from .model.sky_model import SkyModel
 from .options import Options
-from .part import Evaluation
+from .part import Evaluation, Part
 from .parts import build_parts
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The costly set-up of a posterior, which does not depend on its cosmology."""
+
+    dataset: Dataset
+    options: Options
+    model: SkyModel
+    parts: tuple[Part, ...]
+
+    @classmethod
+    def of(
+        cls, dataset: Dataset, given: Mapping[str, Any], systematics: Sequence[str], progress: bool
+    ) -> "Terms":
+        options = Options.for_parts(dataset.parts, given)
+        model = SkyModel(dataset, options, systematics)
+        return cls(dataset, options, model, build_parts(dataset, model, options, progress))
 
 
 class Posterior:
@@ -29,26 +47,33 @@ class Posterior:
     such as "gain_40GHz" or "A_lens".
 
     Public: `parameters`, `degrees_of_freedom`, `description`, `evaluate`, `log_likelihood` and
-    `with_maps`. The other members serve this package.
+    `with_maps`. The other members serve this package, which can also give the constructor `Terms`
+    that are set up already, and a whole `Cosmology`.
     """
 
     def __init__(
         self,
-        dataset: Dataset,
+        dataset: Dataset | Terms,
         *,
-        spectra: Spectra | None = None,
+        spectra: Spectra | Cosmology | None = None,
         systematics: Sequence[str] = (),
         progress: bool = False,
         **options: Any,
     ) -> None:
-        self.dataset = dataset
-        self.options = Options.for_parts(dataset.parts, options)
-        self.spectra = spectra or reference_spectra()
-        self.model = SkyModel(dataset, self.options, [n for n in systematics if n != LENSING.name])
-        lensing = [LENSING] * (LENSING.name in systematics)
-        self.parameters = (TENSOR_RATIO, SCALAR_AMPLITUDE, *lensing, *self.model.parameters)
+        instrument = [name for name in systematics if name != LENSING.name]
+        terms = (
+            dataset
+            if isinstance(dataset, Terms)
+            else Terms.of(dataset, options, instrument, progress)
+        )
+        if not isinstance(spectra, Cosmology):
+            lensing = LENSING.name in systematics
+            spectra = Cosmology(spectra or reference_spectra(), SCALAR_AMPLITUDE, lensing)
+        self.terms, self.cosmology = terms, spectra
+        self.dataset, self.options = terms.dataset, terms.options
+        self.model, self.parts = terms.model, terms.parts
+        self.parameters = (*self.cosmology.parameters, *self.model.parameters)
         self._names = {parameter.name for parameter in self.parameters}
-        self.parts = build_parts(dataset, self.model, self.options, progress)
 
     def with_maps(self, dataset: Dataset) -> "Posterior":
         """The posterior of another realization of the same dataset, sharing the set-up."""
@@ -57,21 +82,23 @@ class Posterior:
                 "with_maps needs a dataset that differs in its maps alone: another realization "
                 "of one Simulation, or dataclasses.replace(dataset, maps=...)."
             )
-        other = copy.copy(self)
-        other.dataset = dataset
-        other.parts = tuple(part.with_maps(dataset) for part in self.parts)
-        return other
+        parts = tuple(part.with_maps(dataset) for part in self.parts)
+        return Posterior(replace(self.terms, dataset=dataset, parts=parts), spectra=self.cosmology)
 
     def rebuilt(self, dataset: Dataset, **changes: Any) -> "Posterior":
-        """A new set-up with the same spectra, free parameters and options, but for `changes`."""
-        options = vars(self.options) | changes
-        optional = [*self.model.systematics, *self._names & {LENSING.name}]
-        return Posterior(dataset, spectra=self.spectra, systematics=optional, **options)
+        """A new set-up with the same cosmology, systematics and options, but for `changes`."""
+        options, systematics = vars(self.options) | changes, self.model.systematics
+        return Posterior(dataset, spectra=self.cosmology, systematics=systematics, **options)
 
     @property
     def start(self) -> dict[str, float]:
         """The default starting point."""
         return {parameter.name: parameter.start for parameter in self.parameters}
+
+    @property
+    def spectra(self) -> Spectra:
+        """What r and s rescale at the starting point."""
+        return self.cosmology.at(self.start)[1]
 
     @property
     def degrees_of_freedom(self) -> int:
@@ -95,7 +122,7 @@ class Posterior:
     @property
     def lensing_is_s(self) -> bool:
         """Whether `A_lens` is a parameter that does what s does: with B modes alone."""
-        return LENSING.name in self._names and not self.keeps_maps
+        return self.cosmology.lensing and not self.keeps_maps
 
     @property
     def maps(self) -> MapFit:
@@ -104,8 +131,8 @@ class Posterior:
             if part.maps:
                 return part.maps
         raise InputError(
-            f"{self.dataset.source}: this needs the maps of the exact part. The wavelet part keeps "
-            "only products between channels, which `spectrum` shows."
+            f"{self.dataset.source}: this needs the maps of an exact part. Here there are only "
+            "products between channels, which `spectrum` shows."
         )
 
     def log_likelihood(self, **params: float) -> float:
@@ -117,25 +144,31 @@ class Posterior:
 
         Raises `numpy.linalg.LinAlgError` if r or s is so negative that there is no covariance.
         """
-        self.check_names(params)
-        return self._sum(params, spectra or self.spectra, self.options.determinant)
+        cosmology = self.cosmology
+        if spectra is not None:
+            if not isinstance(cosmology.source, Spectra):
+                name = cosmology.scalar.name
+                raise InputError(
+                    f"With {name} free, the spectra follow from it and cannot be given."
+                )
+            cosmology = replace(cosmology, source=spectra)
+        return self._sum(params, cosmology, self.options.determinant)
 
     def evaluate_cleaned(self, params: Mapping[str, float]) -> Evaluation:
         """χ² and ln|S + N_c|, which spares the determinant's normalization."""
-        return self._sum(params, self.spectra, "cleaned")
+        return self._sum(params, self.cosmology, "cleaned")
 
-    def _sum(self, params: Mapping[str, float], spectra: Spectra, determinant: str) -> Evaluation:
-        spectra = lensed(spectra, params)
-        terms = [part.evaluate(params, spectra, determinant) for part in self.parts]
+    def _sum(
+        self, params: Mapping[str, float], cosmology: Cosmology, determinant: str
+    ) -> Evaluation:
+        self.check_names(params)
+        point, spectra = cosmology.at(params)
+        terms = [part.evaluate(point, spectra, determinant) for part in self.parts]
         return Evaluation(sum([t.chi2 for t in terms]), sum([t.log_det for t in terms]))
-
-    def spectra_at(self, params: Mapping[str, float]) -> Spectra:
-        """The spectra that r and s rescale at this point."""
-        return lensed(self.spectra, params)
 
     def noise_level(self, params: Mapping[str, float]) -> float:
         """The cleaned noise of the largest scales, in µK·arcmin."""
-        return self.parts[0].noise_level(params, self.spectra_at(params))
+        return self.parts[0].noise_level(*self.cosmology.at(params))
 
     def check_names(self, params: Mapping[str, float]) -> None:
         """Refuse a point with an unknown or a missing parameter."""
@@ -149,29 +182,37 @@ class Posterior:
         return self.evaluate_cleaned(params).chi2
 
     def fisher(self, params: Mapping[str, float], fixed: Collection[str] = ()) -> Array:
-        """The Fisher matrix of r and s, at fixed foreground parameters.
+        """The Fisher matrix of r and of s or τ, at fixed foreground parameters.
 
-        It is marginalized over `A_lens` unless that is `fixed`, or `lensing_is_s`.
+        It is marginalized over the cosmology's other parameters that are not `fixed`. Their
+        ranges hold them where the data do not.
         """
-        spectra = self.spectra_at(params)
-        if LENSING.name in params and not self.lensing_is_s:
-            return self.fisher_with(params, spectra.scalar, fixed)
-        return np.sum([part.fisher(params, spectra) for part in self.parts], axis=0)
-
-    def fisher_with(
-        self, params: Mapping[str, float], change: Array, fixed: Collection[str]
-    ) -> Array:
-        """The same for r and a parameter by which the derivative of EE and BB is `change`."""
-        total = self.spectra_at(params).total(params["r"], params["s"])
-        changes = [self.spectra.tensor, change]
-        if LENSING.name not in params or LENSING.name in fixed:
-            return information(self.parts, params, total, changes)
-        changes.append(self.spectra.scalar * [[0.0], [params["s"]]])
-        found = information(self.parts, params, total, changes)
-        of_range = 12 / (LENSING.maximum - LENSING.minimum) ** 2  # if the maps say less
-        return found[:2, :2] - np.outer(found[2, :2], found[2, :2]) / (found[2, 2] + of_range)
+        point, spectra = self.cosmology.at(params)
+        changes = self.cosmology.derivatives(params)
+        found = information(self.parts, point, spectra.total(point["r"], point["s"]), changes)
+        for index, p in enumerate(self.cosmology.parameters[2:], start=2):
+            if p.name not in fixed:
+                own = found[index, index] + 12 / (p.maximum - p.minimum) ** 2
+                found = found - np.outer(found[index], found[index]) / own
+        return found[:2, :2]
 
     def lowest_r(self, params: Mapping[str, float]) -> float:
         """How far below zero r can go before a covariance is singular."""
-        null = {**params, "r": 0.0}
-        return -1 / max(part.tensor_ratio(null, self.spectra_at(null)) for part in self.parts)
+        null = self.cosmology.at({**params, "r": 0.0})
+        return -1 / max(part.tensor_ratio(*null) for part in self.parts)
+
+
+def free_tau(posterior: Posterior, cosmology: Mapping[str, Any] | None = None) -> Posterior:
+    """`posterior` with the parameter "tau" instead of "s", which is 1.
+
+    A_s exp(−2τ) and all else keep their values in `cosmology`, which updates the paper's with
+    arguments of `camb.set_params`. CAMB runs at the first call for a cosmology and a reach in ℓ.
+    """
+    if "s" not in posterior.start:
+        raise InputError("tau is free in this posterior already.")
+    if not posterior.keeps_maps:
+        raise InputError("tau needs an exact part: B modes alone do not measure reionization.")
+    if cosmology is None and posterior.cosmology.source is not reference_spectra():
+        raise InputError("This posterior has spectra of its own. Give free_tau their `cosmology`.")
+    free = posterior.cosmology.with_free_tau(cosmology or {}, posterior.dataset.lmax)
+    return Posterior(posterior.terms, spectra=free)

@@ -12,7 +12,7 @@ from cobaya.typing import empty_dict
 from cobaya.yaml import yaml_dump
 
 from cobaya_deltamap.base.errors import InputError
-from cobaya_deltamap.base.parameters import TENSOR_RATIO
+from cobaya_deltamap.base.parameters import LENSING, TENSOR_RATIO
 from cobaya_deltamap.base.resources import blas_threads
 from cobaya_deltamap.base.version import __version__
 from cobaya_deltamap.data.dataset import Dataset
@@ -23,7 +23,6 @@ from cobaya_deltamap.files.datasets.store import load_dataset
 from cobaya_deltamap.inference.options import PARTS, Options
 from cobaya_deltamap.inference.part import Evaluation
 from cobaya_deltamap.inference.posterior import Posterior
-from cobaya_deltamap.physics.lensing import LENSING
 from cobaya_deltamap.simulation.simulator import built_in_simulation
 
 from .parameter_info import CHI2, add_labels, default_params

@@ -18,8 +18,8 @@ from cobaya_deltamap.files.maps.conventions import Hints
 from cobaya_deltamap.files.maps.healpix import MapFile
 from cobaya_deltamap.physics.bands import Response
 from cobaya_deltamap.physics.cmb import REFERENCE_LMAX, Spectra, reference_spectra
+from cobaya_deltamap.physics.cosmology import lensed
 from cobaya_deltamap.physics.harmonics import analyze, mode_count, multipoles, quarter_turn, rotate
-from cobaya_deltamap.physics.lensing import lensed
 from cobaya_deltamap.physics.masks import coverage
 
 from .sky import Galaxy, Sky

@@ -16,8 +16,8 @@ from models import deviance, load, model
 from support import POINT
 
 from cobaya_deltamap import InputError, Posterior, Simulation, fit, forecast, free_tau, load_dataset
-from cobaya_deltamap.analysis import reionization
 from cobaya_deltamap.cli.main import main
+from cobaya_deltamap.physics import cosmology
 from cobaya_deltamap.physics import emulator as emulation
 from cobaya_deltamap.physics.cmb import damped_amplitude, polarization, run_camb
 from cobaya_deltamap.physics.interpolation import Axis, interpolate
@@ -51,7 +51,7 @@ def shared_table(emulator, monkeypatch, tmp_path):
         def __call__(self, **values):
             return emulator(**self.settings | values)
 
-    for module in (fast_camb, reionization):
+    for module in (fast_camb, cosmology):
         monkeypatch.setattr(module, "Emulator", Shared)
     monkeypatch.chdir(tmp_path)
 

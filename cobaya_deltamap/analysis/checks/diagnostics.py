@@ -9,8 +9,8 @@ from scipy import stats
 from cobaya_deltamap.analysis.fisher import sigma_s
 from cobaya_deltamap.analysis.fitting import Fit, fit
 from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.parameters import LENSING
 from cobaya_deltamap.inference.posterior import Posterior
-from cobaya_deltamap.physics.lensing import LENSING
 
 from .slips import find_slip, is_plausible, odd_depths, too_faint
 
@@ -97,7 +97,7 @@ def diagnose(
 
 def _part_fits(posterior: Posterior, found: Fit) -> list[PartFit]:
     """The fitted parameters are taken from the degrees of freedom of the first part."""
-    params, spectra = found.params, posterior.spectra_at(found.params)
+    params, spectra = posterior.cosmology.at(found.params)
     fitted = posterior.degrees_of_freedom - found.degrees_of_freedom
     return [
         PartFit(
