@@ -11,14 +11,15 @@ from .maps.space import Space
 
 _WIDTHS = (1, 3)  # of the bands of EE and of BB
 _RESOLVED = 0.1  # eigenvalue of the bands' correlation below which they are not unmixed
+_SIDE_LOBE = 0.05  # of a window's peak
 
 
 @dataclass(frozen=True, eq=False)
 class BandPowers:
     """`values` estimate Σ_ℓ `windows` × C_ℓ in µK², once the other field's leak is subtracted.
 
-    `fields` is 0 for a band of EE and 1 for one of BB. Within the multipoles of the part,
-    a window has unit sum, the mean `ell` and the rms `width`.
+    `fields` is 0 for a band of EE and 1 for one of BB. Each window has unit sum, and without its
+    side lobes the mean `ell` and the rms `width`.
     """
 
     fields: Array
@@ -36,17 +37,15 @@ class BandPowers:
         covariance: Array,
         windows: Array,
         spectra: Array,
-        scales: tuple[int, int],
     ) -> "BandPowers":
         """From estimates with any scale, given as `offsets` from their mean for these `spectra`.
 
-        Their `windows` have an axis for EE and BB.
+        Their `windows` have an axis for EE and BB. Whatever an estimate responds to outside the
+        window of its own field is thereby subtracted, at these `spectra`.
         """
-        ell = np.arange(scales[0], scales[1] + 1)
-        windows = windows[np.arange(len(fields)), fields]
-        own = windows[:, ell]
-        scale = 1 / own.sum(axis=1)
-        peak = own * (own > 0.05 * own.max(axis=1, keepdims=True))  # without the side lobes
+        windows, ell = windows[np.arange(len(fields)), fields], np.arange(windows.shape[-1])
+        scale = 1 / windows.sum(axis=1)
+        peak = windows * (windows > _SIDE_LOBE * windows.max(axis=1, keepdims=True))
         peak /= peak.sum(axis=1, keepdims=True)
         width = np.sqrt((peak * (ell - (peak @ ell)[:, None]) ** 2).sum(axis=1))
         values = offsets + (windows * spectra[fields, : windows.shape[1]]).sum(axis=1)
@@ -56,10 +55,14 @@ class BandPowers:
 
 
 def quadratic_band_powers(space: Space, total: Array, cmb: Array, spectra: Array) -> BandPowers:
-    """One step of the quadratic estimator for a map with the covariance `total`, from `spectra`."""
-    shapes, fields = [], []
+    """One step of the quadratic estimator for a map with the covariance `total`, from `spectra`.
+
+    On a cut sky the estimates also see multipoles outside the part. The windows of BB keep those.
+    EE falls a hundredfold across the part, so a mean that included them would be far from any C_ℓ
+    of its band. They are subtracted, like the leak between E and B.
+    """
+    shapes, fields, ell = [], [], np.arange(space.pixels.scales[0], space.pixels.scales[1] + 1)
     for field, width in enumerate(_WIDTHS):
-        ell = np.arange(space.pixels.scales[0], space.pixels.scales[1] + 1)
         for band in np.array_split(ell, max(ell.size // width, 1)):
             shapes.append(np.zeros((2, space.lmax + 1)))
             shapes[-1][field, band] = 1.0
@@ -76,5 +79,5 @@ def quadratic_band_powers(space: Space, total: Array, cmb: Array, spectra: Array
     values, vectors = np.linalg.eigh(information * np.outer(scale, scale))
     unmixing = (vectors / np.maximum(values, _RESOLVED)) @ vectors.T * np.outer(scale, scale)
     covariance, windows = unmixing @ information @ unmixing.T, np.tensordot(unmixing, overlaps, 1)
-    offsets, scales = unmixing @ score, space.pixels.scales
-    return BandPowers.normalized(np.array(fields), offsets, covariance, windows, spectra, scales)
+    windows[:, 0] *= np.isin(np.arange(space.lmax + 1), ell)
+    return BandPowers.normalized(np.array(fields), unmixing @ score, covariance, windows, spectra)

@@ -12,7 +12,10 @@ _SHOWN_R = (0.001, 0.01)
 
 
 def plot_spectrum(spectrum: BandSpectrum, path: Path) -> None:
-    """One panel for each field. A band within 1σ of zero is drawn as its 2σ upper limit."""
+    """One panel for each field. A band within 1σ of zero is drawn as its 2σ upper limit.
+
+    Where the spectrum is steep, a band's mean is not on the fitted curve, so that is marked too.
+    """
     fields = [field for field in FIELDS[::-1] if field in spectrum.fields]
     figure = Figure(figsize=(3 + 3.6 * len(fields), 4.2), layout="constrained")
     panels = figure.subplots(1, len(fields), squeeze=False, width_ratios=[3, 2][: len(fields)])[0]
@@ -33,6 +36,8 @@ def plot_spectrum(spectrum: BandSpectrum, path: Path) -> None:
         axes.plot(ell, scalar + r * tensor, color="0.3", lw=1, label=f"fit, $r = {r:.2g}$")
         factor = centre * (centre + 1) / (2 * np.pi)
         values, errors = factor * spectrum.values[rows], factor * spectrum.errors[rows]
+        fitted = factor * spectrum.expected(spectrum.spectra.total(r, s))[rows]
+        axes.plot(centre, fitted, "x", color="0.3", markersize=4, label="fit in each band")
         seen = values > errors
         points: dict[str, Any] = {"color": "C0", "markersize": 4}
         axes.errorbar(

@@ -142,10 +142,26 @@ def test_spectrum_writes_one_result_three_ways(folder, command, tmp_path):
     expected = []
     for kind, row in zip(("cl_ee", "cl_bb"), reference_spectra().total(0.01, 1), strict=True):
         window = data.get_bandpower_windows(data.indices(kind))
+        np.testing.assert_allclose(window.weight.sum(axis=0), 1)
         expected += list(row[window.values.astype(int)] @ window.weight)
     offsets = data.mean - expected
     assert offsets @ data.covariance.inverse @ offsets < 3 * len(offsets)
     assert (tmp_path / "spectrum.png").stat().st_size > 10_000
+
+
+def test_band_powers_of_a_cut_sky_have_the_level_of_the_spectrum():
+    """Their means over 100 skies, against their windows and against C_ℓ at their multipoles."""
+    channels = [{"frequency": 90, "noise": 0.1, "fwhm_arcmin": 0}]
+    sky, point = Sky(synchrotron="none", dust="none"), {"r": 0.0, "s": 1.0}
+    simulation = SurveySimulation(channels, sky=sky, r=0.0, nside=16, lmax=7, mask=0.6)
+    posterior = Posterior(simulation.realize(), foregrounds={})
+    found = [band_spectrum(posterior.with_maps(simulation.realize(i)), point) for i in range(100)]
+    first, spectra = found[0], reference_spectra().scalar
+    expected, mean = first.expected(spectra), np.mean([each.values for each in found], axis=0)
+    assert (np.abs(mean - expected) < 3.5 * first.errors / 10).all()
+    rows = [spectra[int(field == "BB")] for field in first.fields]
+    own = [np.interp(ell, range(len(row)), row) for ell, row in zip(first.ell, rows, strict=True)]
+    np.testing.assert_allclose(expected, own, rtol=0.03)
 
 
 def test_band_powers_of_a_full_sky_are_its_own_spectra(tmp_path):

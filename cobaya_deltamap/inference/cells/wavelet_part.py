@@ -123,9 +123,7 @@ class WaveletPart:
         covariance = inverse + np.outer(own, own) * (self._overlaps() - np.eye(bands))
         total = spectra.total(params["r"], params["s"])
         offsets = inverse @ templates @ score
-        return BandPowers.normalized(
-            np.ones(bands, int), offsets, covariance, windows, total, (2, windows.shape[-1] - 1)
-        )
+        return BandPowers.normalized(np.ones(bands, int), offsets, covariance, windows, total)
 
     def _overlaps(self) -> Array:
         """The covariance of the bands' powers, over the variances that their mode counts give."""
