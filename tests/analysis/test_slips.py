@@ -11,7 +11,7 @@ from support import with_noise, write_qu, write_survey
 
 from cobaya_deltamap import Simulation, prepare, save_dataset
 from cobaya_deltamap.cli.main import main
-from cobaya_deltamap.files.maps.ordering import seems_misordered
+from cobaya_deltamap.files.maps.doubts import seems_misordered
 from cobaya_deltamap.simulation.templates import synthetic_templates
 
 ALL = range(8)

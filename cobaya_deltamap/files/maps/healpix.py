@@ -27,7 +27,7 @@ from cobaya_deltamap.files.units import Unit
 from cobaya_deltamap.physics.bands import Band
 
 from .conventions import Hints, plain_name, read_conventions
-from .mask_doubts import mask_doubt
+from .doubts import mask_doubt
 
 log = logging.getLogger("cobaya_deltamap")
 

@@ -15,8 +15,8 @@ from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import REGULARIZING_NOISE, check_channels, check_distinct
 from cobaya_deltamap.files.datasets.reader import SHARED_CHANNEL_KEYS, SHARED_KEYS, open_mask
 from cobaya_deltamap.files.maps.conventions import Hints, settle_frames
+from cobaya_deltamap.files.maps.doubts import seems_misordered
 from cobaya_deltamap.files.maps.healpix import MapFile, missing_pixels
-from cobaya_deltamap.files.maps.ordering import seems_misordered
 from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.files.tables.bandpasses import number_repeats
 from cobaya_deltamap.files.text import read_yaml
