@@ -165,7 +165,7 @@ class SurveySimulation:
         ell = multipoles(self._signal.lmax)
         steps = zip(self._observations, self._signal.draw(sky_rng), rngs, strict=True)
         for each, modes, rng in steps:
-            sky = synthesize(modes * (each.transfer * each.filtering)[:, ell], self._nside)
+            sky = synthesize(modes * (each.smoothing * each.filtering)[:, ell], self._nside)
             count = max(each.split_count, 1)
             yield np.array([sky + count**0.5 * self._noise(each, rng) for _ in range(count)])
 

@@ -88,5 +88,5 @@ def test_a_pixel_window_in_the_beam_is_the_same_as_one_beside_it(tmp_path):
         for nu, keys in ((90, inside), (150, {"fwhm_arcmin": 30, "pixel_window": True}))
     ]
     first, second = read_survey(write_survey(tmp_path, entries), 128, REACH).channels
-    np.testing.assert_allclose(first.transfer[2:192], table[2:], rtol=1e-12)
+    np.testing.assert_allclose(first.smoothing[2:192], table[2:], rtol=1e-12)
     np.testing.assert_allclose(first.beam[2:], second.beam[2:], rtol=1e-6)

@@ -96,7 +96,7 @@ def match_beams(observations: Sequence[Observation], grid: Grid) -> tuple[Array,
     with np.errstate(invalid="ignore"):  # a pixel window is lost in rounding far above its Nside
         windows = np.nan_to_num(
             [
-                (each.beam if grid.averaged and grid.holds(each) else each.transfer)[
+                (each.beam if grid.averaged and grid.holds(each) else each.smoothing)[
                     : grid.lmax + 1
                 ]
                 for each in observations

@@ -57,7 +57,7 @@ def probe_maps(observations: Sequence[Observation]) -> Iterator[Array]:
         if is_averaged(each) and each.nside < FINEST:
             yield degrade(synthesize(modes * each.beam[ell], 4 * each.nside), each.nside)
         else:
-            yield synthesize(modes * each.transfer[ell] * (ell <= band_limit(each)), each.nside)
+            yield synthesize(modes * each.smoothing[ell] * (ell <= band_limit(each)), each.nside)
 
 
 def mismatches(

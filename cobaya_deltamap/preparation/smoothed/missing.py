@@ -56,7 +56,7 @@ def discarded_modes(
         nside = source.nside
         if nside not in in_modes:
             in_modes[nside] = _reach_in_modes(resampler, holes, nside)
-        weights = window.transfer() / source.transfer
+        weights = window.transfer() / source.smoothing
         covariance = resampler.pixel_covariance(in_modes[nside], source.frame, weights)
         reach += covariance[np.ix_(keep, keep)] / len(sources)
     # Unit white noise on the whole sky would give the largest pattern a variance of Npix / 4π.

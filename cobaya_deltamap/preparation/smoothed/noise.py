@@ -21,7 +21,7 @@ _SAME_SHAPE = 1e-6  # shapes that agree to single precision are one shape
 
 def shared_transfer(sources: Sequence[SurveyChannel]) -> tuple[Array, float]:
     """One beam to stand for all in the noise, and the largest relative error in a variance."""
-    transfers = np.array([source.transfer for source in sources])
+    transfers = np.array([source.smoothing for source in sources])
     middle = np.sqrt(transfers.min(axis=0) * transfers.max(axis=0))
     return middle, float(np.abs((transfers / middle) ** 2 - 1)[:, 2:].max())
 

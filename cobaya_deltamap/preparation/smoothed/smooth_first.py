@@ -87,7 +87,7 @@ def smooth_first(
         for source, transfer, kept in progress_bar("Noise", progress and anisotropic > 0, steps)
     ]
     added = regularizing_noise(window, noises, inputs.common_noise, seed)
-    weights = [window.transfer() / source.transfer for source in sources]
+    weights = [window.transfer() / source.smoothing for source in sources]
     return SmoothedDataset(
         window=window,
         channels=tuple(replace(s.channel, noise=n) for s, n in zip(sources, noises, strict=True)),
@@ -104,7 +104,7 @@ def smooth_first(
 
 def _check_beams(survey: Survey, window: Window) -> None:
     for source in survey.channels:
-        if np.any(window.transfer() > _LARGEST_BOOST * source.transfer):
+        if np.any(window.transfer() > _LARGEST_BOOST * source.smoothing):
             raise InputError(
                 f"{survey.path}: channel {source.channel.name}: its beam is much wider than the "
                 "common one, and cannot be deconvolved. Beams are in arcmin. Lower --nside, or "
@@ -121,7 +121,7 @@ def _noise_transfers(
     if not approximate:
         if 1e-12 < error <= LARGEST_APPROXIMATION:
             log.info("Unequal beams need the dense path. --approximate-beams %s.", size)
-        return [source.transfer for source in sources], 0.0
+        return [source.smoothing for source in sources], 0.0
     if error > LARGEST_APPROXIMATION:
         raise InputError(f"--approximate-beams {size} here, and the limit is 5%. Leave it out.")
     log.info("--approximate-beams %s.", size)

@@ -77,7 +77,7 @@ class Observation:
     split_count: int = 0
 
     @cached_property
-    def transfer(self) -> Array:
+    def smoothing(self) -> Array:
         """The beam and the pixel window that the sky has in the map."""
         if not self.pixel_window:
             return self.beam
