@@ -2,9 +2,8 @@
 
 import logging
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -54,7 +53,8 @@ class CovarianceFile:
 
     The file has `blocks` Stokes parameters, ending in Q and U, each over the RING `pixels` in
     turn. `factors` take Q and U to µK_CMB. It is FITS if it has an `hdu`, raw if it has a `dtype`,
-    and otherwise .npy. Pixels without data get rows and columns of zeros.
+    and otherwise .npy. Pixels without data get rows and columns of zeros. `diagonal` has the
+    file's own in one row for each Stokes parameter, with zero where there are no data.
     """
 
     path: Path
@@ -64,38 +64,26 @@ class CovarianceFile:
     factors: tuple[float, float]
     inverse: bool
     description: str
-    hdu: int | None = None
-    dtype: str | None = None
+    hdu: int | None
+    dtype: str | None
+    diagonal: Array
 
-    @contextmanager
-    def _stored(self) -> Iterator[Array]:
-        if self.hdu is not None:
-            with open_fits(self.path) as hdus:
-                yield hdus[self.hdu].data
-        elif self.dtype:
-            yield np.memmap(self.path, self.dtype, "r", shape=(self.blocks * self.pixels.size,) * 2)
-        else:
-            yield load_npy(self.path)
-
-    @cached_property
-    def _diagonal(self) -> Array:
-        """One row for each Stokes parameter, with zero where there are no data."""
-        with self._stored() as stored:
-            diagonal = np.array(stored.diagonal(), float).reshape(self.blocks, -1)
-        diagonal[~(np.abs(diagonal) < 1e29)] = 0.0  # NaN, infinities and UNSEEN
-        if (diagonal[-2:] < 0).any() or not diagonal[-2:].all(axis=0).any():
+    def __post_init__(self) -> None:
+        if (self.diagonal[-2:] < 0).any() or not self.diagonal[-2:].all(axis=0).any():
             raise self._refusal("positive on its diagonal")
-        return diagonal
+
+    def _stored(self) -> AbstractContextManager[Array]:
+        return _mapped(self.path, self.hdu, self.dtype, self.diagonal.size)
 
     def missing(self) -> Array:
         """The RING pixels that have no data. This reads only the diagonal."""
         absent = np.ones(12 * self.nside**2, bool)
-        absent[self.pixels] = ~self._diagonal[-2:].all(axis=0)
+        absent[self.pixels] = ~self.diagonal[-2:].all(axis=0)
         return absent
 
     def rough_variances(self) -> Array:
         """The mean of QQ and UU from the diagonal alone, which for an inverse is a lower limit."""
-        diagonal, variances = self._diagonal[-2:], np.zeros(12 * self.nside**2)
+        diagonal, variances = self.diagonal[-2:], np.zeros(12 * self.nside**2)
         if self.inverse:
             diagonal = 1 / np.where(diagonal > 0, diagonal, np.inf)
         variances[self.pixels] = np.square(self.factors) @ diagonal / 2
@@ -103,13 +91,13 @@ class CovarianceFile:
 
     def __call__(self) -> Array:
         npix, count = 12 * self.nside**2, self.pixels.size
-        rows = np.flatnonzero(self._diagonal > 0)
+        rows = np.flatnonzero(self.diagonal > 0)
         polarized = rows[rows >= (self.blocks - 2) * count]
         used = rows if self.inverse else polarized
         stokes, listed = np.divmod(polarized - (self.blocks - 2) * count, count)
         targets = stokes * npix + self.pixels[listed]
         if not self.inverse:
-            _ = self._positive
+            self._check_positive()
             as_stored = self.factors == (1, 1) and np.array_equal(targets, np.arange(2 * npix))
             if (
                 as_stored
@@ -125,7 +113,7 @@ class CovarianceFile:
             "Degrade the map and its covariance.",
         )
         matrix = self._inverted(used, polarized.size) if self.inverse else self._normalized(used)
-        scale = self._diagonal.ravel()[polarized] ** (-0.5 if self.inverse else 0.5)
+        scale = self.diagonal.ravel()[polarized] ** (-0.5 if self.inverse else 0.5)
         scale *= np.array(self.factors)[stokes] * ~self.missing()[self.pixels[listed]]
         result = np.zeros((2 * npix, 2 * npix))
         for row, target, factor in zip(matrix, targets, scale, strict=True):
@@ -134,7 +122,7 @@ class CovarianceFile:
 
     def _normalized(self, rows: Array) -> Array:
         """These rows and columns of the file, scaled to a unit diagonal."""
-        scale, matrix = self._diagonal.ravel()[rows] ** -0.5, np.empty((rows.size, rows.size))
+        scale, matrix = self.diagonal.ravel()[rows] ** -0.5, np.empty((rows.size, rows.size))
         with self._stored() as stored, np.errstate(all="ignore"):
             for target, row, factor in zip(matrix, rows, scale, strict=True):
                 target[:] = stored[row][rows] * (factor * scale)
@@ -144,15 +132,13 @@ class CovarianceFile:
                     raise self._refusal("finite and symmetric")
         return matrix
 
-    @cached_property
-    def _positive(self) -> bool:
-        """Raises unless no eigenvalue is negative. Smoothed noise has many that are zero."""
-        rows = np.flatnonzero(self._diagonal[-2:]) + (self.blocks - 2) * self.pixels.size
+    def _check_positive(self) -> None:
+        """Refuse a negative eigenvalue. Smoothed noise has many that are zero."""
+        rows = np.flatnonzero(self.diagonal[-2:]) + (self.blocks - 2) * self.pixels.size
         rows = rows[:: -(-rows.size // _LARGEST_TESTED)]
         require_memory(8.0 * rows.size**2, f"{self.path}: this covariance", "Degrade it.")
         if _cholesky(self._normalized(rows), _ROUNDING) is None:
             raise self._refusal("positive semi-definite")
-        return True
 
     def _inverted(self, rows: Array, size: int) -> Array:
         """The last `size` rows and columns of the inverse, which marginalizes over I."""
@@ -176,6 +162,16 @@ class CovarianceFile:
             f"{self.path}: a covariance must be {quality}, and this one, read as "
             f"{self.description}, is not. Check the file and the `covariance_` keys."
         )
+
+
+@contextmanager
+def _mapped(path: Path, hdu: int | None, dtype: str | None, size: int) -> Iterator[Array]:
+    """The matrix as it is stored, left on disk."""
+    if hdu is not None:
+        with open_fits(path) as hdus:
+            yield hdus[hdu].data
+    else:
+        yield np.memmap(path, dtype, "r", shape=(size, size)) if dtype else load_npy(path)
 
 
 def _cholesky(matrix: Array, floor: Array | float) -> Array | None:
@@ -217,7 +213,11 @@ def open_covariance(
     key = "polarization_convention"
     sign = -1 if (hints.settle(key, header.get(key), str(path)) or convention) == "IAU" else 1
     factor = unit.to_microkelvin(band)
-    file = CovarianceFile(
+    dtype = dtype and _DTYPES[dtype]
+    with _mapped(path, hdu, dtype, len(stokes) * pixels.size) as stored:
+        diagonal = np.array(stored.diagonal(), float).reshape(len(stokes), -1)
+    diagonal[~(np.abs(diagonal) < 1e29)] = 0.0  # NaN, infinities and UNSEEN
+    return CovarianceFile(
         path=path,
         nside=nside,
         pixels=pixels,
@@ -226,10 +226,9 @@ def open_covariance(
         inverse=power < 0,
         description=f"{stokes} {ordering} {unit}^{power}",
         hdu=hdu,
-        dtype=dtype and _DTYPES[dtype],
+        dtype=dtype,
+        diagonal=diagonal,
     )
-    file.missing()  # reports a wrong file before any work is done
-    return file
 
 
 def _stated_layout(entry: Section) -> tuple[Hints, str | None, str | None]:

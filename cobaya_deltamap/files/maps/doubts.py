@@ -35,14 +35,17 @@ def seems_misordered(qu: Array, nested: bool) -> bool:
     )
 
 
+def ordering_doubt(maps: Array, nested: bool) -> str | None:
+    """What to say of RING `maps` that do not fit the ordering in which their file was read."""
+    claimed, other = ("NESTED", "RING") if nested else ("RING", "NESTED")
+    misordered = seems_misordered(maps, nested)
+    return f"is read as {claimed}, but is smoother as {other}" if misordered else None
+
+
 def mask_doubt(kept: Array, nested: bool, frame: str) -> str | None:
     """What seems wrong with the RING mask `kept`, whose file was read as `nested` or not."""
-    if seems_misordered(np.where(kept, np.int8(1), np.int8(-1))[None], nested):
-        claimed, other = ("NESTED", "RING") if nested else ("RING", "NESTED")
-        return (
-            f"the mask is read as {claimed}, but is smoother as {other}. Correct its header, or "
-            "the stated ordering."
-        )
+    if doubt := ordering_doubt(np.where(kept, np.int8(1), np.int8(-1))[None], nested):
+        return f"the mask {doubt}. Correct its header, or the stated ordering."
     points = np.array(hp.pix2vec(_SAMPLE_NSIDE, np.arange(hp.nside2npix(_SAMPLE_NSIDE))))
     latitude = np.degrees(np.arcsin(np.abs(points[2])))
     seen = kept[hp.vec2pix(hp.npix2nside(kept.size), *hp.Rotator(coord=["G", frame]).mat @ points)]

@@ -4,7 +4,6 @@ import logging
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -204,10 +203,12 @@ class MapFile:
             )
         return (replace(unit, kind="rj") if self.antenna and not unit.kind else unit), power
 
-    def factors_and_power(self, names: Sequence[str], band: Band) -> tuple[Array, int]:
+    def factors_and_power(
+        self, names: Sequence[str], band: Band, *, quiet: bool = False
+    ) -> tuple[Array, int]:
         """The factor that takes each column to a power of µK_CMB, and that power."""
         one_each = {self.columns[name]: name for name in names}
-        units = {text: self.unit(name) for text, name in one_each.items()}
+        units = {text: self.unit(name, quiet=quiet) for text, name in one_each.items()}
         power, *others = {power for _, power in units.values()}
         if others:
             raise InputError(f"{self.path}: {', '.join(names)} must have one kind of unit.")
@@ -255,10 +256,10 @@ class MapFile:
             )
         return listed
 
-    def read_qu(self, band: Band) -> Array:
+    def read_qu(self, band: Band, *, quiet: bool = False) -> Array:
         """Q and U in µK_CMB, with the HEALPix sign of U."""
         names = self.stokes_columns()
-        factors, power = self.factors_and_power(names, band)
+        factors, power = self.factors_and_power(names, band, quiet=quiet)
         if power != 1:
             raise InputError(
                 f"{self.path}: the unit of {names[0]} has the power {power}, so this is no map of "
@@ -268,7 +269,6 @@ class MapFile:
         maps *= (factors * [1, -1 if self.convention == "IAU" else 1])[:, None]
         return maps
 
-    @cached_property
     def mask_columns(self) -> list[str]:
         """The columns that make the mask: those chosen, or the only mask with any Q and U."""
         if self.hints.columns:
@@ -295,7 +295,7 @@ class MapFile:
 
     def read_mask(self) -> Array:
         """True where all of `mask_columns` are above 0.5."""
-        kept = np.asarray(np.all(self.read(self.mask_columns) > 0.5, axis=0))
+        kept = np.asarray(np.all(self.read(self.mask_columns()) > 0.5, axis=0))
         if doubt := mask_doubt(kept, self.nested, self.frame or "G"):
             log.warning("%s: %s", self.path, doubt)
         return kept

@@ -159,7 +159,7 @@ def _reduce(source: SurveyChannel, resampler: Resampler, holes: Array | None) ->
     """Read one map. It is set to zero where it is missing, and in `holes`."""
     working = min(source.nside, resampler.working_nside)
     power, unobserved = read_noise_power(source, working) or (None, False)
-    qu = source.read()
+    qu = source.read(quiet=holes is not None)
     absent = missing_pixels(qu) | unobserved
     if holes is not None:
         absent |= missing.widen(holes, source.nside)

@@ -57,7 +57,7 @@ def tabulate(
     lines = aligned([_TITLES, *rows])
     for name, mask in masks.items():
         frame = _marked(FRAME_NAMES[mask.frame or "G"], mask.frame)
-        columns, ordering = " and ".join(mask.mask_columns), "NESTED" if mask.nested else "RING"
+        columns, ordering = " and ".join(mask.mask_columns()), "NESTED" if mask.nested else "RING"
         lines.append(f"{name}: {mask.path.name}, column {columns}, {ordering}, {frame}")
     if any("*" in line for line in lines):
         lines.append("* assumed: neither the file nor the survey says. State it if it is wrong.")

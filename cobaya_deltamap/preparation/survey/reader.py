@@ -2,10 +2,11 @@
 
 import filecmp
 import logging
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from itertools import combinations
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, combinations
 from pathlib import Path
+from typing import Any
 
 import healpy as hp
 import numpy as np
@@ -15,7 +16,7 @@ from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import REGULARIZING_NOISE, check_channels, check_distinct
 from cobaya_deltamap.files.datasets.reader import SHARED_CHANNEL_KEYS, SHARED_KEYS, open_mask
 from cobaya_deltamap.files.maps.conventions import Hints, settle_frames
-from cobaya_deltamap.files.maps.doubts import seems_misordered
+from cobaya_deltamap.files.maps.doubts import ordering_doubt
 from cobaya_deltamap.files.maps.healpix import MapFile, missing_pixels
 from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.files.tables.bandpasses import number_repeats
@@ -62,38 +63,34 @@ class SurveyChannel(Observation):
     file: MapFile
     fwhm_arcmin: float
     splits: tuple[MapFile, ...] = ()
-    _inspected: set[str] = field(default_factory=set, init=False)
 
-    def read(self) -> Array:
+    def read(self, *, quiet: bool = False) -> Array:
         """Q and U in µK_CMB, with NaN where a file or the covariance has no value."""
+        splits = self.read_splits(quiet=quiet)
         if not self.splits:
-            return self._read(self.file)
-        splits = self.read_splits()
+            return splits[0]
         return np.where(np.any([*map(missing_pixels, splits)], axis=0), np.nan, splits.mean(axis=0))
 
-    def read_splits(self) -> Array:
+    def read_splits(self, *, quiet: bool = True) -> Array:
         """The same for each split or, if there are none, for the one map."""
-        if not self.splits:
-            return self._read(self.file)[None]
-        return np.array([self._read(file) for file in self.splits])
+        maps = [self._read(file, quiet) for file in self.splits or [self.file]]
+        return np.array(maps) if self.splits else maps[0][None]  # a large map is not copied
 
-    def _read(self, file: MapFile) -> Array:
-        qu = file.read_qu(self.channel.band)
-        if "ordering" not in self._inspected and seems_misordered(qu, file.nested):
-            log.warning("%s", self.ordering_advice)
-        self._inspected.add("ordering")
+    def _read(self, file: MapFile, quiet: bool) -> Array:
+        qu = file.read_qu(self.channel.band, quiet=quiet)
+        if not quiet and (advice := _ordering_advice(self.channel.name, file, qu)):
+            log.warning("%s", advice)
         if self.covariance:
             qu[:, self.covariance.missing()] = np.nan
         return qu
 
-    @property
-    def ordering_advice(self) -> str:
-        """What to say if the map's values do not fit its ordering."""
-        claimed, other = ("NESTED", "RING") if self.file.nested else ("RING", "NESTED")
-        return (
-            f"Channel {self.channel.name} seems to have the wrong pixel ordering: {self.file.path} "
-            f"is read as {claimed}, but is smoother as {other}. Correct `ordering` or the header."
-        )
+
+def _ordering_advice(name: str, file: MapFile, qu: Array) -> str | None:
+    doubt = ordering_doubt(qu, file.nested)
+    return doubt and (
+        f"Channel {name} seems to have the wrong pixel ordering: {file.path} {doubt}. Correct "
+        "`ordering` or the header."
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,12 +140,13 @@ def _doubts(channels: Sequence[SurveyChannel]) -> Iterator[str]:
 
 def misordered_maps(path: Path, names: Collection[str]) -> list[str]:
     """Advice for each of these channels of a survey whose map does not fit its ordering."""
-    channels = [c for c in _read_survey(path, 2, 2)[0].channels if c.channel.name in names]
-    return [
-        c.ordering_advice
-        for c in channels
-        if seems_misordered(c.file.read(c.file.stokes_columns()), c.file.nested)
+    files = {c.channel.name: c.file for c in _read_survey(path, 2, 2)[0].channels}
+    found = [
+        _ordering_advice(name, file, file.read(file.stokes_columns()))
+        for name, file in files.items()
+        if name in names
     ]
+    return list(filter(None, found))
 
 
 def _read_survey(path: Path, lmax: int, reach: int | None) -> tuple[Survey, str]:
@@ -158,11 +156,8 @@ def _read_survey(path: Path, lmax: int, reach: int | None) -> tuple[Survey, str]
         )
     top = Section.open(path, SURVEY_KEYS)
     entries = number_repeats(top.entries("channels", SURVEY_CHANNEL_KEYS))
-    channels = [_read_channel(top, entry, lmax, reach or lmax) for entry in entries]
-    described = [c.channel for c in channels]
-    check_channels(described, top.where)
-    check_distinct(described, lambda i, j: _same_map(channels[i].file, channels[j].file), top.where)
-    for first, second in combinations([file for c in channels for file in c.splits], 2):
+    maps = [_open_maps(top, entry, lmax) for entry in entries]
+    for first, second in combinations([file for own in maps if own[1:] for file in own], 2):
         if _same_map(first, second):
             raise top.error(
                 f"the splits {first.path} and {second.path} are the same map. Each needs its own "
@@ -170,16 +165,9 @@ def _read_survey(path: Path, lmax: int, reach: int | None) -> tuple[Survey, str]
             )
     mask = open_mask(top) if "mask" in top else None
     wavelet_mask = open_mask(top, "wavelet_mask") if "wavelet_mask" in top else None
-    files = [file for c in channels for file in c.splits or [c.file]]
-    files += filter(None, (mask, wavelet_mask))
+    files = [*chain(*maps), *filter(None, (mask, wavelet_mask))]
     frames = settle_frames({str(file.path): file.frame for file in files})
-
-    regularizer = REGULARIZING_NOISE if any(c.channel.noise.level for c in channels) else 0.0
-    for index, (entry, found) in enumerate(zip(entries, channels, strict=True)):
-        noise = replace(found.channel.noise, pixel_level=entry.number("pixel_noise", regularizer))
-        channel = replace(found.channel, noise=noise)
-        channels[index] = replace(found, frame=frames[str(found.file.path)], channel=channel)
-        check_noise_maps(channels[index], found.file.path)
+    channels = _read_channels(top, entries, maps, frames, lmax, reach or lmax)
     inputs = [entry.file(key) for entry in entries for key in _FILE_KEYS if key in entry]
     rows = [describe_channel(top, e, c, c.file) for e, c in zip(entries, channels, strict=True)]
     survey = Survey(
@@ -197,18 +185,52 @@ def _read_survey(path: Path, lmax: int, reach: int | None) -> tuple[Survey, str]
     return survey, tabulate(rows, channels, {name: file for name, file in masks.items() if file})
 
 
-def _read_channel(top: Section, entry: Section, lmax: int, reach: int) -> SurveyChannel:
-    splits = _open_splits(top, entry) if "splits" in entry else ()
-    file = splits[0] if splits else MapFile.open(entry.file("map"), Hints.of(top, entry))
-    if lmax > 2 * file.nside:
+def _read_channels(
+    top: Section,
+    entries: Sequence[Section],
+    maps: Sequence[Sequence[MapFile]],
+    frames: Mapping[str, str],
+    lmax: int,
+    reach: int,
+) -> list[SurveyChannel]:
+    """`maps` has each entry's splits or its one map, and `frames` the frame of each path."""
+    observations = [
+        read_observation(top, entry, own[0].nside, lmax, reach, own[0].convention)
+        for entry, own in zip(entries, maps, strict=True)
+    ]
+    described = [each.channel for each in observations]
+    check_channels(described, top.where)
+    check_distinct(described, lambda i, j: _same_map(maps[i][0], maps[j][0]), top.where)
+    regularizer = REGULARIZING_NOISE if any(c.noise.level for c in described) else 0.0
+    channels = []
+    for entry, own, seen in zip(entries, maps, observations, strict=True):
+        noise = replace(seen.channel.noise, pixel_level=entry.number("pixel_noise", regularizer))
+        splits = tuple(own) if len(own) > 1 else ()
+        settled: dict[str, Any] = {
+            "channel": replace(seen.channel, noise=noise),
+            "frame": frames[str(own[0].path)],
+            "split_count": len(splits),
+        }
+        fwhm = np.inf if "beam" in entry else stated_fwhm(top, entry)
+        channels.append(
+            SurveyChannel(**vars(seen) | settled, file=own[0], fwhm_arcmin=fwhm, splits=splits)
+        )
+        check_noise_maps(channels[-1], own[0].path)
+    return channels
+
+
+def _open_maps(top: Section, entry: Section, lmax: int) -> tuple[MapFile, ...]:
+    """The channel's splits, or its one map."""
+    if "splits" in entry:
+        files = _open_splits(top, entry)
+    else:
+        files = (MapFile.open(entry.file("map"), Hints.of(top, entry)),)
+    if lmax > 2 * (nside := files[0].nside):
         raise InputError(
-            f"{file.path}: a map of Nside {file.nside} is reliable up to ℓ = {2 * file.nside}, "
+            f"{files[0].path}: a map of Nside {nside} is reliable up to ℓ = {2 * nside}, "
             f"not {lmax}. Lower --lmax, or --nside if you gave one."
         )
-    observation = read_observation(top, entry, file.nside, lmax, reach, file.convention)
-    observation = replace(observation, split_count=len(splits))
-    fwhm = np.inf if "beam" in entry else stated_fwhm(top, entry)
-    return SurveyChannel(**vars(observation), file=file, fwhm_arcmin=fwhm, splits=splits)
+    return files
 
 
 def _same_map(first: MapFile, second: MapFile) -> bool:
