@@ -8,7 +8,7 @@ import pytest
 from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import write_qu
+from support import write_qu, write_survey
 
 from cobaya_deltamap import InputError
 from cobaya_deltamap.files.maps import healpix
@@ -16,6 +16,7 @@ from cobaya_deltamap.files.maps.conventions import Hints
 from cobaya_deltamap.files.maps.healpix import MapFile
 from cobaya_deltamap.files.units import Unit, parse_power
 from cobaya_deltamap.physics.bands import Band
+from cobaya_deltamap.preparation.survey.reader import read_survey
 from validation.literal import g
 
 QU = np.random.default_rng(0).normal(size=(2, 48))
@@ -183,3 +184,15 @@ def test_toast_numbers_its_units_from_zero(path, count, unit, expected):
     file = MapFile.open(path)
     factors, power = file.factors_and_power(list(file.columns), BAND)
     assert power == expected and factors == pytest.approx([1e6**expected] * count)
+
+
+def test_a_mask_of_weights_is_cut_where_the_survey_says(tmp_path, caplog):
+    weights = hp.pix2vec(8, np.arange(768))[2].clip(0) ** 2
+    hp.write_map(tmp_path / "mask.fits", weights)
+    channels = [{"frequency": 90, "noise": 1, "map": write_qu(tmp_path / "map.fits", QU)}]
+    for keys, threshold in (({"mask_threshold": 0}, 0), ({"mask_threshold": 0.5}, 0.5), ({}, 0.5)):
+        assert "weights" not in caplog.text.replace(str(tmp_path), "")
+        survey = read_survey(write_survey(tmp_path, channels, mask="mask.fits", **keys), 2)
+        np.testing.assert_array_equal(survey.mask.read_mask(), weights > threshold)
+    shares = f"{np.mean(weights > 0.5):.1%} of the sky, of the {np.mean(weights > 0):.1%}"
+    assert shares in caplog.text and "`mask_threshold: 0`" in caplog.text

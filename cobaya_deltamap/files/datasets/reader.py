@@ -33,7 +33,8 @@ from cobaya_deltamap.physics.windows import Window
 DATASET_FILE = "dataset.yaml"
 SHARED_KEYS = (
     *("channels", "fwhm_arcmin", "pixel_window", "common_noise"),
-    *("mask", "mask_frame", "mask_ordering", "mask_hdu", "mask_columns", *CONVENTION_KEYS),
+    *("mask", "mask_frame", "mask_ordering", "mask_hdu", "mask_columns", "mask_threshold"),
+    *CONVENTION_KEYS,
 )
 SHARED_CHANNEL_KEYS = (
     *(*BAND_KEYS, "map", "fwhm_arcmin", "noise", "pixel_noise", "noise_covariance"),

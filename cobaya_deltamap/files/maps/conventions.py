@@ -73,17 +73,21 @@ def read_conventions(headers: Iterable[Any], where: str) -> dict[str, str]:
 
 @dataclass(frozen=True)
 class Hints:
-    """What a YAML file states about one file. `prefix` goes before the keys."""
+    """What a YAML file states about one file. `prefix` goes before the keys.
+
+    A mask keeps the pixels above its `threshold`.
+    """
 
     values: Mapping[str, str] = field(default_factory=dict)
     columns: tuple[str, ...] | None = None
     prefix: str = ""
     hdu: str | None = None
+    threshold: float | None = None
 
     @classmethod
     def of(cls, *sections: Section, prefix: str = "") -> "Hints":
         """The hints in these sections, where a later one overrides an earlier one."""
-        values, columns, hdu = {}, None, None
+        values, columns, hdu, threshold = {}, None, None, None
         for section in sections:
             for key in ("units", *_SPELLINGS):
                 if prefix + key in section:
@@ -96,7 +100,9 @@ class Hints:
                     raise section.error(f"{prefix}columns names a column twice.")
             if prefix + "hdu" in section:
                 hdu = section.text(prefix + "hdu")
-        return cls(values, columns, prefix, hdu)
+            if prefix + "threshold" in section:
+                threshold = section.number(prefix + "threshold")
+        return cls(values, columns, prefix, hdu, threshold)
 
     def settle(self, key: str, in_header: object, where: str) -> str | None:
         """The value from the header or the YAML file; None if neither has one."""

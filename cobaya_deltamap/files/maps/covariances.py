@@ -29,7 +29,7 @@ COVARIANCE_KEYS = tuple(
     f"covariance_{key}"
     for key in (
         *("product", "units", "ordering", "polarization_convention", "hdu", "dtype"),
-        *("mask", "mask_hdu", "mask_columns", "mask_ordering"),
+        *("mask", "mask_hdu", "mask_columns", "mask_ordering", "mask_threshold"),
     )
 )
 _PRODUCTS = {  # units, ordering, Stokes parameters, and the numbers of a raw file

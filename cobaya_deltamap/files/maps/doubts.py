@@ -5,6 +5,9 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 
+MASK_THRESHOLD = 0.5
+_FAINT_WEIGHT = 1e-4  # below this, a value may be the ringing of a smoothed mask
+_NOTICEABLE_LOSS = 0.01
 _SAMPLE = 100_000
 _SIGMAS = 6.0
 _PLANE, _POLES = 10.0, 40.0  # degrees of Galactic latitude
@@ -57,3 +60,15 @@ def mask_doubt(kept: Array, nested: bool, frame: str) -> str | None:
             "latitudes. Check its frame, and that it is 1 where the sky is kept."
         )
     return None
+
+
+def weights_doubt(values: Array, key: str) -> str | None:
+    """What to say if `MASK_THRESHOLD` drops sky that a mask only weights down. `key` changes it."""
+    kept, weighted = np.mean(values > MASK_THRESHOLD), np.mean(values > _FAINT_WEIGHT)
+    if kept >= (1 - _NOTICEABLE_LOSS) * weighted:
+        return None
+    return (
+        f"the mask holds weights between 0 and 1, and only pixels above {MASK_THRESHOLD} are kept: "
+        f"{kept:.1%} of the sky, of the {weighted:.1%} that it covers. The weights themselves are "
+        f"not used. State `{key}: 0` in the YAML file to keep all, or {MASK_THRESHOLD} to confirm."
+    )

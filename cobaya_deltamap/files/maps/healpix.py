@@ -26,7 +26,7 @@ from cobaya_deltamap.files.units import Unit
 from cobaya_deltamap.physics.bands import Band
 
 from .conventions import Hints, plain_name, read_conventions
-from .doubts import mask_doubt
+from .doubts import MASK_THRESHOLD, mask_doubt, weights_doubt
 
 log = logging.getLogger("cobaya_deltamap")
 
@@ -293,10 +293,18 @@ class MapFile:
                 )
         return [first, *(name for name in polarized if (self.read([name]) > 0.5).any())]
 
+    @property
+    def mask_threshold(self) -> float:
+        return MASK_THRESHOLD if self.hints.threshold is None else self.hints.threshold
+
     def read_mask(self) -> Array:
-        """True where all of `mask_columns` are above 0.5."""
-        kept = np.asarray(np.all(self.read(self.mask_columns()) > 0.5, axis=0))
-        if doubt := mask_doubt(kept, self.nested, self.frame or "G"):
+        """True where all of `mask_columns` are above `mask_threshold`."""
+        values = self.read(self.mask_columns()).min(axis=0)
+        kept = np.asarray(values > self.mask_threshold)
+        doubts = [mask_doubt(kept, self.nested, self.frame or "G")]
+        if self.hints.threshold is None:
+            doubts.append(weights_doubt(values, f"{self.hints.prefix or 'mask_'}threshold"))
+        for doubt in filter(None, doubts):
             log.warning("%s: %s", self.path, doubt)
         return kept
 

@@ -58,7 +58,8 @@ def tabulate(
     for name, mask in masks.items():
         frame = _marked(FRAME_NAMES[mask.frame or "G"], mask.frame)
         columns, ordering = " and ".join(mask.mask_columns()), "NESTED" if mask.nested else "RING"
-        lines.append(f"{name}: {mask.path.name}, column {columns}, {ordering}, {frame}")
+        kept = f"column {columns} above {mask.mask_threshold:g}"
+        lines.append(f"{name}: {mask.path.name}, {kept}, {ordering}, {frame}")
     if any("*" in line for line in lines):
         lines.append("* assumed: neither the file nor the survey says. State it if it is wrong.")
     tables = dict.fromkeys(str(table) for each in channels for table in each.tables.values())
