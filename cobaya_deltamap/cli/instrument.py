@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.cli import output
 from cobaya_deltamap.files.datasets.reader import CHANNEL_KEYS, DATASET_KEYS, open_mask
 from cobaya_deltamap.files.maps.conventions import Hints
 from cobaya_deltamap.files.maps.healpix import MapFile
@@ -17,6 +18,7 @@ from cobaya_deltamap.simulation.survey import SurveySimulation
 from . import common
 
 _SHARED = ("fwhm_arcmin", "pixel_window", "cosine_window")
+_NOT_SIMULATED = ("splits", "band_limit", "wavelet_mask", "match_beams")
 _OF_SURVEYS = ("lmin", "exact_lmax", "hits", "splits")
 _NAMES = (
     *("preset", "frequencies", "instrument", "noise", "bandwidths", "beams", "survey"),
@@ -134,8 +136,10 @@ def _read_instrument(path: Path) -> dict[str, Any]:
 
 def _read_survey(path: Path) -> dict[str, Any]:
     top = Section.open(path, SURVEY_KEYS)
-    channels = []
-    for entry in top.entries("channels", SURVEY_CHANNEL_KEYS):
+    entries, channels = top.entries("channels", SURVEY_CHANNEL_KEYS), []
+    if unused := [key for key in _NOT_SIMULATED if any(key in each for each in (top, *entries))]:
+        output.warn(f"{path}: the simulation does not follow {', '.join(unused)}.")
+    for entry in entries:
         shared = [key for key in _SHARED if key in top and key not in entry]
         inherited = [key for key in shared if not (key == "fwhm_arcmin" and "beam" in entry)]
         channels.append(entry.updated(**{key: top.raw(key) for key in inherited}))

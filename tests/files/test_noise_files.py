@@ -226,3 +226,11 @@ def test_what_was_assumed_is_marked(tmp_path, caplog):
         tmp_path, **keys, frame="C", polarization_convention="IAU", bandpass_weighting="radiance"
     )
     assert "equatorial  IAU" in caplog.text and "*" not in caplog.text
+
+
+def test_keys_without_effect_are_named(tmp_path, caplog):
+    np.save(tmp_path / "n.npy", np.eye(2 * NPIX))
+    keys = {"covariance_dtype": "float32", "covariance_mask_columns": "Q"}
+    channel(tmp_path, noise_covariance="n.npy", **keys)
+    assert "covariance_dtype has no meaning" in caplog.text
+    assert "no `covariance_mask`, so covariance_mask_columns is not used" in caplog.text

@@ -197,6 +197,9 @@ def open_covariance(
         hints = replace(hints, values={"units": "uK_CMB^2", "ordering": "RING", **hints.values})
     elif is_fits(path):
         (hdu, shape, header), dtype = _open_image(path, hints), None
+    for idle, applies in (("covariance_dtype", shape is None), ("covariance_hdu", hdu is not None)):
+        if idle in entry and not applies:
+            log.warning("%s: %s has no meaning for this kind of file.", path, idle)
     ordering = hints.settle("ordering", header.get("ordering"), str(path))
     if ordering is None or not (header.get("units") or "units" in hints.values):
         raise InputError(

@@ -156,6 +156,7 @@ def _read_survey(path: Path, lmax: int, reach: int | None) -> tuple[Survey, str]
         )
     top = Section.open(path, SURVEY_KEYS)
     entries = number_repeats(top.entries("channels", SURVEY_CHANNEL_KEYS))
+    _warn_of_idle_keys(top, entries)
     maps = [_open_maps(top, entry, lmax) for entry in entries]
     for first, second in combinations([file for own in maps if own[1:] for file in own], 2):
         if _same_map(first, second):
@@ -183,6 +184,15 @@ def _read_survey(path: Path, lmax: int, reach: int | None) -> tuple[Survey, str]
     )
     masks = {"Mask": mask, "Wavelet mask": wavelet_mask}
     return survey, tabulate(rows, channels, {name: file for name, file in masks.items() if file})
+
+
+def _warn_of_idle_keys(top: Section, entries: Sequence[Section]) -> None:
+    """Keys that describe a mask which is not given. It may have been forgotten."""
+    owners = [(top, "mask"), (top, "wavelet_mask"), *((e, "covariance_mask") for e in entries)]
+    for section, mask in owners:
+        keys = [key for key in (*SURVEY_KEYS, *DETAIL_KEYS) if key.startswith(f"{mask}_")]
+        if mask not in section and (idle := [key for key in keys if key in section]):
+            log.warning("%s: there is no `%s`, so %s is not used.", section.where, mask, idle[0])
 
 
 def _read_channels(
