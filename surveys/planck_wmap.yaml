@@ -1,4 +1,5 @@
 # Planck and WMAP at Nside 16 with their pixel noise covariances, for tau and r.
+# Read the note on PR4 below before you quote tau.
 #
 # Copy this file next to your maps, and link them under the names below or edit the names. Then:
 #   cobaya-deltamap prepare planck_wmap.yaml --out dataset --lmax 11
@@ -21,7 +22,7 @@ pixel_window: true
 match_beams: full_sky
 
 # Each band is a delta function at `frequency` until you give its table. For real maps, do:
-#   WMAP:        bandpass: FILE, bandpass_weighting: rayleigh_jeans
+#   WMAP:        bandpass: FILE, bandpass_weighting: rayleigh_jeans, bandpass_columns: [1, 2, 3]
 #   Planck RIMO: bandpass: FILE, bandpass_hdu: BANDPASS_F100
 channels:
   # WMAP, 9 years, without foreground reduction. A pixel is the mean of the beam-smoothed sky.
@@ -90,6 +91,14 @@ channels:
   # Planck HFI, PR4, in the same layout. For an inverse, the product is `planck_pr4_inverse`.
   # Check where your release's cosine starts: one PR4 loader has ell = 1, which is [1, 48].
   # A wrong window biases tau.
+  #
+  # DO NOT TAKE TAU FROM PR4's MAPS. They have lost part of the CMB's E modes on the largest scales,
+  # so tau comes out low, and `prepare` warns of it. The release's tables of that loss,
+  # Bl_TEB_*_only_E_tf_*.fits, differ between channels. The cleaning needs the same CMB in all, so
+  # as a `transfer_function` they are refused, unless --lmin is above where they differ.
+  # For tau, give SRoll2's maps instead, with their own window and in each channel:
+  #   covariance_product: sroll2
+  #   covariance_mask: FILE     # the pixels that the matrix holds
   - name: Planck_100
     frequency: 100
     map: planck_100.fits

@@ -8,9 +8,10 @@ from cobaya_deltamap.simulation.presets import survey_preset
 from scripts.planck_wmap import write_set
 
 
-def test_the_shipped_survey_reads_its_layouts(tmp_path):
+def test_the_shipped_survey_reads_its_layouts(tmp_path, caplog):
     survey = write_set(tmp_path, Sky(scatter=0.0), galactic_cut(8, 0.8), nside=8, lmax=8, seed=0)
     dataset = load_dataset(prepare(survey, out=tmp_path / "out", lmax=5, progress=False))
+    assert "no transfer_function is given for Planck_100" in caplog.text
     stated = {entry["name"]: entry for entry in survey_preset("planck_wmap")}
     assert {channel.name for channel in dataset.channels} == set(stated)
     for channel in dataset.channels:

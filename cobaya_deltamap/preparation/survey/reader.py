@@ -19,7 +19,7 @@ from cobaya_deltamap.files.maps.conventions import Hints, settle_frames
 from cobaya_deltamap.files.maps.doubts import ordering_doubt
 from cobaya_deltamap.files.maps.healpix import MapFile, missing_pixels
 from cobaya_deltamap.files.section import Section
-from cobaya_deltamap.files.tables.bandpasses import number_repeats
+from cobaya_deltamap.files.tables.bandpasses import number_repeats, read_name
 from cobaya_deltamap.files.text import read_yaml
 
 from .assumptions import describe_channel, tabulate
@@ -157,6 +157,7 @@ def _read_survey(path: Path, lmax: int, reach: int | None) -> tuple[Survey, str]
     top = Section.open(path, SURVEY_KEYS)
     entries = number_repeats(top.entries("channels", SURVEY_CHANNEL_KEYS))
     _warn_of_idle_keys(top, entries)
+    _warn_of_pr4(top, entries)
     maps = [_open_maps(top, entry, lmax) for entry in entries]
     for first, second in combinations([file for own in maps if own[1:] for file in own], 2):
         if _same_map(first, second):
@@ -193,6 +194,17 @@ def _warn_of_idle_keys(top: Section, entries: Sequence[Section]) -> None:
         keys = [key for key in (*SURVEY_KEYS, *DETAIL_KEYS) if key.startswith(f"{mask}_")]
         if mask not in section and (idle := [key for key in keys if key in section]):
             log.warning("%s: there is no `%s`, so %s is not used.", section.where, mask, idle[0])
+
+
+def _warn_of_pr4(top: Section, entries: Sequence[Section]) -> None:
+    unstated = [entry for entry in entries if "transfer_function" not in entry]
+    if names := [read_name(e) for e in unstated if "pr4" in str(e.raw("covariance_product"))]:
+        log.warning(
+            "%s: Planck PR4 has lost part of the CMB's E modes on the largest scales, and no "
+            "transfer_function is given for %s. So tau, or s, will be low. Take it from other "
+            "maps, such as SRoll2's.",
+            *(top.where, ", ".join(names)),
+        )
 
 
 def _read_channels(
