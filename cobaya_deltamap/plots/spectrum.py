@@ -52,6 +52,6 @@ def plot_spectrum(spectrum: BandSpectrum, path: Path) -> None:
             xscale="log" if field == "BB" else "linear", yscale="log", xlabel="$\\ell$", title=field
         )
         axes.margins(y=0.1)
-        axes.legend(fontsize="small", frameon=False)
+        axes.legend(fontsize="small", frameon=False, ncols=1 + (field == "BB"))
     panels[0].set_ylabel("$\\ell(\\ell+1)\\,C_\\ell/2\\pi$ in µK²")
     figure.savefig(path, dpi=110)
