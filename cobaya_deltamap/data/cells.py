@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,9 @@ class Cells:
     `modulated` is the power of the lowest and of the highest channel's map times a red random
     field, over their intensity. `needlets` has h_ℓ of each band, and `splits` the number of maps
     behind each channel. `regions` is a coarse HEALPix map of their numbers, −1 outside.
+
+    With splits, `raised` is what was added to the measured `products` to keep them positive. It is
+    None without splits, and in datasets from before it was recorded.
     """
 
     needlets: Array
@@ -32,6 +36,7 @@ class Cells:
     modulated: Array
     splits: Array
     coverage: SkyCoverage
+    raised: Array | None = None
 
     @property
     def scales(self) -> tuple[int, int]:
@@ -45,16 +50,18 @@ class Cells:
 
     def without_last_region(self) -> "Cells":
         """The cells of all but the brightest region."""
-        names = ("modes", "response", "products", "noise", "intensity", "modulated")
+        names = ["modes", "response", "intensity", "modulated", *self._matrices()]
         regions = np.where(self.regions == self.regions.max(), -1, self.regions)
         return replace(self, regions=regions, **{n: getattr(self, n)[:, :-1] for n in names})
 
     def select(self, rows: Sequence[int]) -> "Cells":
         """The cells of these channels."""
+        matrices = {name: each[..., rows, :][..., rows] for name, each in self._matrices().items()}
         return replace(
-            self,
-            products=self.products[..., rows, :][..., rows],
-            noise=self.noise[..., rows, :][..., rows],
-            intensity=self.intensity[..., rows],
-            splits=self.splits[rows],
+            self, intensity=self.intensity[..., rows], splits=self.splits[rows], **matrices
         )
+
+    def _matrices(self) -> dict[str, Any]:
+        """The arrays that end in channels × channels."""
+        found = {name: getattr(self, name) for name in ("products", "noise", "raised")}
+        return {name: each for name, each in found.items() if each is not None}

@@ -23,7 +23,7 @@ from .reader import open_templates, read_provenance, read_templates
 from .writer import write_band
 
 _CHANNEL_KEYS = (*BAND_KEYS, "modes", "noise", "noise_shape", "row")
-_OPTIONAL_ARRAYS = ("levels", "filtering")
+_OPTIONAL_ARRAYS = ("levels", "filtering", "raised")
 _REMEDY = "Prepare the dataset again, or copy its whole folder."
 
 
@@ -38,6 +38,7 @@ def write_masked(dataset: MaskedDataset, stage: Path) -> dict[str, Any]:
         _write_modes(dataset, stage, entries)
     if dataset.cells:
         arrays = {name: getattr(dataset.cells, name) for name in _array_names(Cells)}
+        arrays["raised"] = dataset.cells.raised
         arrays["levels"] = [entry["noise"] for entry in entries]
         content["wavelet"] = _write_part(stage / "wavelet.npz", arrays, dataset.cells.coverage)
         for row, entry in enumerate(entries):

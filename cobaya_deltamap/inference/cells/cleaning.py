@@ -12,6 +12,7 @@ from cobaya_deltamap.base import linalg
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.data.cells import Cells
 from cobaya_deltamap.inference.model.sky_model import SkyModel
+from cobaya_deltamap.inference.part import Evaluation
 
 from .amplitude_fit import Amplitudes, CellFit, CellProblem
 from .mean_offsets import MeanOffsets
@@ -55,12 +56,28 @@ class Combinations:
 
 @dataclass(frozen=True, eq=False)
 class CleanedCells:
-    """`misfit` is χ² of all that `problem` leaves out, and `reference` is Σ ν ln|C₀|."""
+    """`misfit` is χ² of all that `problem` leaves out, and `reference` is Σ ν ln|C₀|.
+
+    `raised` and `raised_misfit` are the shares of the problem's products and of `misfit` that were
+    not measured, but added to keep the products positive.
+    """
 
     combinations: Combinations
     problem: CellProblem
     misfit: float
     reference: float
+    raised: Array | None = None
+    raised_misfit: float = 0.0
+
+    def evaluation(self, found: CellFit) -> Evaluation:
+        """χ² is that of the measured products, or many channels with few modes would inflate it.
+
+        What the raise adds to −2 ln L goes with the determinant, as the amplitudes' prior does.
+        """
+        added = self.raised_misfit
+        if self.raised is not None:
+            added += float(self.problem.modes @ (found.inverse * self.raised).sum(axis=(1, 2)))
+        return Evaluation(self.misfit + found.chi2 - added, found.log_det - self.reference + added)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +89,7 @@ class CellCleaner:
     """
 
     products: Array
+    raised: Array | None
     noise: Array
     signal: Array
     flat: int
@@ -87,6 +105,7 @@ class CellCleaner:
         """The modes are counted once, at the default foreground parameters."""
         shape, flat = (-1, *cells.noise.shape[2:]), model.needs.flat_columns
         products, noise = cells.products.reshape(shape), cells.noise.reshape(shape)
+        raised = None if cells.raised is None else cells.raised.reshape(shape)
         splits = SplitNoise.of(noise, cells.splits, cells.modes.ravel())
         start = model.mixing({p.name: p.start for p in model.parameters}).matrix[0]
         combinations = Combinations.of(start, flat, noise)
@@ -102,7 +121,9 @@ class CellCleaner:
         seeing = combinations.filters.shape[1]
         spare = combinations.whitener.shape[1] - seeing
         count = round(seeing * modes.sum() + spare * spare_modes.sum())
-        return cls(products, noise, signal, flat, free, means, splits, modes, spare_modes, count)
+        return cls(
+            products, raised, noise, signal, flat, free, means, splits, modes, spare_modes, count
+        )
 
     def clean(self, mixing: Array) -> CleanedCells:
         """`mixing` has the flat columns, then those with amplitudes, then the CMB's."""
@@ -115,7 +136,16 @@ class CellCleaner:
         else:
             reference = self._fixed_reference(combinations)
         problem = CellProblem(combinations.columns, seen, self.modes, self.free)
-        return CleanedCells(combinations, problem, misfit, reference)
+        if self.raised is None or not self.raised.any():
+            return CleanedCells(combinations, problem, misfit, reference)
+        whole, seen = combinations.project(self.raised)
+        added = self._spare_chi2(whole, seen)
+        return CleanedCells(combinations, problem, misfit, reference, seen, added)
+
+    @property
+    def measured(self) -> Array:
+        """The products before they were raised."""
+        return self.products if self.raised is None else self.products - self.raised
 
     def _spare_chi2(self, whole: Array, seen: Array) -> float:
         """Σ ν tr R over the spare combinations, whose C is 1."""

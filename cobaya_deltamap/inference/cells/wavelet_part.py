@@ -61,13 +61,16 @@ class WaveletPart:
 
     @property
     def residual_scatter(self) -> float:
-        return float((2 * self._cleaner.spare_modes.sum()) ** -0.5)
+        """That of the channels with the fewest splits, which scatter most."""
+        splits = self._cells.splits
+        added = np.divide(1, splits - 1, out=np.zeros(splits.size), where=splits > 1).max()
+        return float(np.sqrt((1 + added) / (2 * self._cells.modes.sum())))
 
     def evaluate(
         self, params: Mapping[str, float], spectra: Spectra, determinant: str
     ) -> Evaluation:
         cleaned, found = self._fit(params, spectra)
-        return Evaluation(cleaned.misfit + found.chi2, found.log_det - cleaned.reference)
+        return cleaned.evaluation(found)
 
     def _fit(self, params: Mapping[str, float], spectra: Spectra) -> tuple[CleanedCells, CellFit]:
         """The cells at these foreground parameters, and their best amplitudes."""
@@ -105,9 +108,10 @@ class WaveletPart:
         explained = np.eye(found.inverse.shape[1]) - found.inverse
         whitener, filters = cleaned.combinations.whitener, cleaned.combinations.filters
         inverse = whitener.mT @ whitener - filters.mT @ explained @ filters
-        measured = np.einsum("cii->ci", inverse @ self._cleaner.products @ inverse)
-        modes = self._cleaner.modes
-        return np.sqrt(modes @ (measured / np.einsum("cii->ci", inverse)) / modes.sum())
+        measured = np.einsum("cii->ci", inverse @ self._cleaner.measured @ inverse)
+        expected = np.einsum("cii->ci", inverse)
+        ratios = np.average(measured / expected, axis=0, weights=self._cleaner.modes)
+        return np.sqrt(np.maximum(ratios, 0))
 
     def band_powers(self, params: Mapping[str, float], spectra: Spectra) -> BandPowers:
         """One step of a quadratic estimator for the BB of each needlet band."""

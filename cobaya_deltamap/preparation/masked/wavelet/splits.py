@@ -14,6 +14,7 @@ log = logging.getLogger("cobaya_deltamap")
 _SIGNIFICANT = 5.0  # σ of a correlation between channels, below which it does not enter the weights
 _NEIGHBOUR = 0.3  # the weight of the next band in a cell's smooth noise
 _FLOOR = 0.02  # of the noise: the least power that is left in any combination of channels
+_FEWEST = 10.0  # modes, below which a region's own noise level is more scatter than measurement
 
 
 def split_products(
@@ -43,19 +44,33 @@ def with_measured_noise(cells: Cells, measured: Array) -> tuple[Cells, Array]:
     scale, modes = rms[..., None] * rms[..., None, :], cells.modes
     ratio = measured / scale
     pooled = np.tensordot(modes, ratio, 2) / modes.sum()
-    excess = pooled.diagonal()
-    correlation = pooled / np.sqrt(np.outer(excess, excess)) - np.eye(len(excess))
-    correlated = np.abs(correlation).max() * np.sqrt(modes.sum()) > _SIGNIFICANT
-    if correlated:
-        log.info("The splits show noise correlations of up to %.2f.", np.abs(correlation).max())
-    smooth = _from_other_cells(ratio if correlated else ratio * np.eye(len(excess)), modes)
-    noise = scale * smooth
+    if not _is_correlated(pooled, modes.sum()):
+        ratio = ratio * np.eye(len(pooled))
+    noise = scale * _from_other_cells(ratio, modes)
+    raised = _up_to_floor(cells.products - measured, noise)
+    products = cells.products - measured + noise + raised
+    return replace(cells, products=products, noise=noise, raised=raised), pooled.diagonal()
+
+
+def _is_correlated(noise: Array, modes: float) -> bool:
+    """Whether this mean `noise` of so many `modes` shows a correlation between any two channels."""
+    power = noise.diagonal()
+    largest = np.abs(noise / np.sqrt(np.outer(power, power)) - np.eye(len(power))).max()
+    if correlated := bool(largest * np.sqrt(modes) > _SIGNIFICANT):
+        log.info("The splits show noise correlations of up to %.2f.", largest)
+    return correlated
+
+
+def _up_to_floor(sky: Array, noise: Array) -> Array:
+    """What `sky` + `noise` lacks to be at least `_FLOOR` × `noise` in every combination.
+
+    Products between splits can be negative, and the Wishart likelihood then has no maximum.
+    """
     root = np.linalg.cholesky(noise)
     inverse = np.linalg.inv(root)
-    values, vectors = np.linalg.eigh(inverse @ (cells.products - measured) @ inverse.mT)
-    lacking = np.maximum(_FLOOR - 1 - values, 0)[..., None, :] * (root @ vectors)
-    products = cells.products - measured + noise + lacking @ (root @ vectors).mT
-    return replace(cells, products=products, noise=noise), excess
+    values, vectors = np.linalg.eigh(inverse @ sky @ inverse.mT)
+    lacking, directions = np.maximum(_FLOOR - 1 - values, 0), root @ vectors
+    return (lacking[..., None, :] * directions) @ directions.mT
 
 
 def _from_other_cells(ratio: Array, modes: Array) -> Array:
@@ -65,8 +80,8 @@ def _from_other_cells(ratio: Array, modes: Array) -> Array:
     others = 1 - np.eye(regions) if regions > 1 else np.ones((1, 1))
     weights = np.einsum("ab,rs,bs->arbs", _NEIGHBOUR**distance, others, modes)
     smooth = np.tensordot(weights / weights.sum(axis=(2, 3), keepdims=True), ratio, 2)
-    own, theirs = (
-        np.einsum("ab,br,brii->ari", 1.0 * (distance > 1), modes, each) for each in (ratio, smooth)
-    )
-    factor = np.sqrt(np.divide(own, theirs, out=np.ones_like(own), where=theirs > 0))
+    distant = 1.0 * (distance > 1)
+    own, theirs = (np.einsum("ab,br,brii->ari", distant, modes, each) for each in (ratio, smooth))
+    known = (distant @ modes >= _FEWEST)[..., None] & (theirs > 0)
+    factor = np.sqrt(np.divide(own, theirs, out=np.ones_like(own), where=known))
     return smooth * factor[..., None] * factor[..., None, :]
