@@ -23,6 +23,7 @@ from .masked.gaps import Mask
 from .masked.projector import Projector
 from .masked.scales import REACH, Scales, check_request, choose_scales
 from .smoothed.smooth_first import smooth_first
+from .survey.independence import check_splits
 from .survey.reader import Survey, read_survey
 
 log = logging.getLogger("cobaya_deltamap")
@@ -69,6 +70,7 @@ def prepare(
             )
         inputs = read_survey(Path(survey), check_request(lmin, lmax, exact_lmax), REACH)
         scales = choose_scales(inputs.channels, lmin, lmax, exact_lmax, str(survey))
+        check_splits(inputs.channels, str(survey))
         dataset = _mask_first(inputs, scales, progress)
     else:
         if lmin is not None or exact_lmax is not None:
@@ -84,6 +86,7 @@ def prepare(
         window = Window.standard(nside, lmax, fwhm_arcmin)
         check_window(window, "prepare")
         inputs = read_survey(Path(survey), window.lmax)
+        check_splits(inputs.channels, str(survey))
         dataset = smooth_first(inputs, window, seed, approximate_beams, progress)
     dataset = replace(dataset, provenance=_provenance(inputs, dataset.provenance))
     return save_dataset(dataset, out, force=force, inputs=inputs.inputs)

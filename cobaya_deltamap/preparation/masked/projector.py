@@ -27,6 +27,7 @@ from .wavelet.weighting import Weighting
 log = logging.getLogger("cobaya_deltamap")
 
 _DISAGREEMENT = 3.5  # σ
+_TOO_QUIET = 0.7  # of the stated noise power
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +123,7 @@ class Projector:
                 "errors and χ² are approximate. Compare r with `parts: wavelet`.",
                 self.source,
             )
+        self._doubt_quiet_splits(low, cells, excess)
         frequencies = [channel.band.frequency for channel in self.stated]
         flipped = [v.flipped for v in low if v.flipped is not None]
         return MaskedDataset(
@@ -137,6 +139,27 @@ class Projector:
             provenance=provenance,
             source=self.source,
         )
+
+    def _doubt_quiet_splits(
+        self, low: Sequence[ExactValues], cells: Cells | None, excess: Array | None
+    ) -> None:
+        """Noise that splits share cancels in their differences, which then fall short."""
+        if cells and excess is not None:
+            measured = list(zip(excess, cells.modes.sum() * (cells.splits - 1), strict=True))
+        else:
+            measured = [(each.excess, each.samples) for each in low]
+        quiet = [
+            f"{channel.name} ({share:.2f})"
+            for channel, (share, samples) in zip(self.stated, measured, strict=True)
+            if samples and share < _TOO_QUIET * np.exp(-_DISAGREEMENT * np.sqrt(2 / samples))
+        ]
+        if quiet:
+            log.warning(
+                "%s: the differences between splits hold only part of the stated noise power in "
+                "%s. If `noise` is right for their mean, the splits are not independent, and the "
+                "noise that they share will pass for tensors. List only maps that share no data.",
+                *(self.source, ", ".join(quiet)),
+            )
 
     def _measured(self, low: Sequence[ExactValues], excess: Array | None) -> tuple[Channel, ...]:
         """The channels with the level that their splits show, and otherwise as they are stated.
