@@ -10,6 +10,7 @@ from cobaya_deltamap.analysis.fisher import sigma_s
 from cobaya_deltamap.analysis.fitting import Fit, fit
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.parameters import LENSING
+from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.inference.posterior import Posterior
 
 from .slips import find_slip, is_plausible, odd_depths, too_faint
@@ -18,6 +19,14 @@ RARE = 1e-3
 """A p-value that is taken as a failure."""
 _SIGMAS = 4.0
 _NOISY_CHANNEL = 1.3  # residual over stated noise, which is at most 1 on average
+_CAUSES = {  # by whether splits measured the noise, and whether χ² is too low
+    (False, False): "the stated noise level seems too low, or the foreground model does not fit.",
+    (False, True): "the stated noise level seems too high. Noise is in µK·arcmin, for each of Q "
+    "and U.",
+    (True, False): "the splits seem not to be independent, or the foreground model does not fit. "
+    "Noise that splits share passes for sky.",
+    (True, True): "the splits seem to differ by more than noise. Check their gains and beams.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,12 +160,19 @@ def _odd_lensing(posterior: Posterior) -> str | None:
 def _explain(posterior: Posterior, found: PartFit) -> str:
     ratio, odd = found.chi2 / found.degrees_of_freedom, found.odd_channel
     where = f" in the {found.name}" if len(posterior.parts) > 1 else ""
-    message = f"χ² per degree of freedom is {ratio:.3g}{where}: the stated noise level seems too "
-    if (ratio if found.poor or odd is None else found.residuals[odd]) < 1:
-        message += "high. Noise is in µK·arcmin, for each of Q and U."
-    else:
-        message += "low, or the foreground model does not fit."
+    low = (ratio if found.poor or odd is None else found.residuals[odd]) < 1
+    cells = posterior.dataset.cells if isinstance(posterior.dataset, MaskedDataset) else None
+    splits = cells.splits if cells else np.ones(len(found.residuals))
+    measured = (splits.min() if odd is None else splits[odd]) > 1
+    message = (
+        f"χ² per degree of freedom is {ratio:.3g}{where}: {_CAUSES[bool(measured), bool(low)]}"
+    )
     if odd is not None:
         name = posterior.dataset.channels[odd].name
         message += f" The residual of channel {name} is {found.residuals[odd]:.3g} times its noise."
+    if cells and splits.max() > 1 and cells.raised is None and not low:
+        message += (
+            " But this dataset is from an earlier release, whose χ² with splits is too high for "
+            "many channels on little sky. That does not affect r. Prepare it again to test the fit."
+        )
     return message
