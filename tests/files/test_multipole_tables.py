@@ -226,3 +226,18 @@ def test_plancks_transfer_function_is_one_of_amplitudes(path, caplog):
     found = read_transfer_function(path, 11, transfer_function_on="power")
     np.testing.assert_allclose(found[:, 2:], [e[2:12], np.ones(10)])
     assert not caplog.text
+
+
+def test_a_wild_bin_matters_only_if_it_is_used(path):
+    path.write_text("ell tf\n10 37\n20 0.2\n30 0.3\n40 -inf")
+    np.testing.assert_allclose(read_transfer_function(path, 30, lmin=20)[0, 20:], ELL[20:31] / 100)
+    with pytest.raises(InputError, match="line 2: '10 37' has no finite number below 1.5"):
+        read_transfer_function(path, 30, lmin=19)
+
+
+def test_beams_that_part_at_small_scales(path, caplog):
+    np.savetxt(path, np.c_[ELL, 1 + 0 * ELL, np.where(ELL > 40, 0.9, 1)], header="ell E B")
+    found = observation("beam", path, 11)
+    assert not caplog.text
+    found.require_multipoles(2, 60)
+    assert "differ below ℓ = 60" in caplog.text

@@ -24,7 +24,8 @@ class Kind:
 
     Values are interpolated along straight lines: against `abscissa(ℓ)`, and in their logarithm if
     they must be `positive`. They are continued down to `at_zero` at ℓ = 0, or else flat. `fields`
-    is the number of untitled columns that can be read, and `quantity` names the values.
+    is the number of untitled columns that can be read, and `quantity` names the values. They
+    must be below `largest`.
     """
 
     quantity: str
@@ -34,7 +35,13 @@ class Kind:
     at_zero: float | None
     fields: int
     example: str
+    largest: float = np.inf
     scale: Callable[[Table, int], float] = lambda table, position: 1.0
+
+    @property
+    def valid(self) -> str:
+        """What a cell must hold, in words."""
+        return "positive number" if self.positive else f"finite number below {self.largest:g}"
 
 
 def _to_microkelvin_squared(table: Table, position: int) -> float:
@@ -91,4 +98,5 @@ TRANSFER_FUNCTION = Kind(
     at_zero=0.0,
     fields=1,
     example="[EE, BB]",
+    largest=1.5,
 )

@@ -42,10 +42,16 @@ class MultipoleTable:
         return self.axis.centres[self.rows]
 
     @property
+    def listed(self) -> Array:
+        """The rows that hold values, even if those are zero or below."""
+        return np.asarray(
+            (np.isfinite(self.values) & (self.values < self.kind.largest)).all(axis=0)
+        )
+
+    @property
     def usable(self) -> Array:
         """The rows on which an analysis can rest."""
-        allowed = self.values > 0 if self.kind.positive else True
-        return np.asarray((np.isfinite(self.values) & allowed).all(axis=0))
+        return self.listed & ((self.values > 0).all(axis=0) | (not self.kind.positive))
 
     @property
     def span(self) -> tuple[int, int]:
@@ -58,7 +64,7 @@ class MultipoleTable:
 
         Only the multipoles that pass `require` are the table's own. ℓ = 0 and 1 repeat ℓ = 2.
         """
-        listed = np.isfinite(self.values).all(axis=0) & (self.usable.cumsum() > 0)
+        listed = self.listed & (self.usable.cumsum() > 0)
         ell, values = self.ell[listed], self.values[:, listed].clip(0)
         if self.kind.at_zero is not None and self.span[0] > 2:
             ell, values = np.append(0, ell), np.insert(values, 0, self.kind.at_zero, axis=1)
@@ -78,8 +84,8 @@ class MultipoleTable:
         outside = (self.ell[needed] < first) | (self.ell[needed] > last)
         for index in needed[~self.usable[needed] & ~(outside & self.extrapolate)][:1]:
             raise InputError(
-                f"{self.source.place(self.rows[index])} has no "
-                f"{'positive' if self.kind.positive else 'finite'} number for {self.titles}, but "
+                f"{self.source.place(self.rows[index])} has no {self.kind.valid} for "
+                f"{self.titles}, but "
                 f"ℓ = {lmin} to {lmax} are used. Correct the row, or choose other multipoles."
             )
         if (lmin < first or last < lmax) and not self.extrapolate:
@@ -154,7 +160,7 @@ def read_multipole_table(
     values = [table.columns[position][rows] * kind.scale(table, position) for position in picked]
     found = MultipoleTable(table, kind, axis, picked, rows, values * np.ones((2, 1)), extrapolate)
     if not found.usable.any():
-        raise InputError(f"{path}: no row has a positive number for {found.titles}.")
+        raise InputError(f"{path}: no row has a {kind.valid} for {found.titles}. Check its unit.")
     for position in table.having(LEAKAGE):
         if position not in picked and np.nan_to_num(table.columns[position]).any():
             log.warning(

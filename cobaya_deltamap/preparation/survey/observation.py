@@ -1,5 +1,6 @@
 """How one channel saw the sky: its band, grid, beam and noise, from its entry in a YAML file."""
 
+import logging
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -20,7 +21,9 @@ from cobaya_deltamap.files.units import parse_unit
 from cobaya_deltamap.physics.bands import Band
 from cobaya_deltamap.physics.windows import ARCMIN, continued, pixel_window
 
-from .windows import read_beam, read_cosine, read_filtering, read_tables
+from .windows import beams_differ, read_beam, read_cosine, read_filtering, read_tables
+
+log = logging.getLogger("cobaya_deltamap")
 
 _DETAILS = {  # the keys that describe each file
     "beam": ("beam_hdu", "beam_columns", "beam_extrapolate"),
@@ -91,6 +94,12 @@ class Observation:
         """Refuse tables that do not cover the multipoles which an analysis uses."""
         for table in self.tables.values():
             table.require(lmin, lmax)
+        if (beam := self.tables.get("beam")) and beams_differ(beam, lmax):
+            log.warning(
+                "%s: the beams of E and B differ below ℓ = %d, and that of E is used. For the "
+                "other, set `beam_columns: B`.",
+                *(beam.source.path, lmax),
+            )
 
 
 def read_observation(

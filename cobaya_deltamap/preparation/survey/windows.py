@@ -21,7 +21,6 @@ TABLE_KINDS = {
     "noise_spectrum": NOISE_SPECTRUM,
 }
 _SAME_BEAM = 1e-3  # the relative difference up to which E and B have one beam
-_LARGEST_SHARE = 1.5
 _EXPONENTS = {"power": 0.5, "amplitude": 1.0}  # that give the factor on a_ℓm
 
 
@@ -58,9 +57,9 @@ def read_beam(
         ):
             log.warning("%s: taken to have no beam. Set fwhm_arcmin (0 for none).", entry.where)
         return gaussian_beam(stated_fwhm(top, entry), reach)
-    end = int(table.ell[np.isfinite(table.values).all(axis=0)][-1])
-    e, b = table.up_to(max(min(end, reach), 2))
-    if not np.allclose(e[: lmax + 1], b[: lmax + 1], _SAME_BEAM, 0):
+    end = int(table.ell[table.listed][-1])
+    e = table.up_to(max(min(end, reach), 2))[0]
+    if beams_differ(table, lmax):
         raise InputError(
             f"{table.source.path}: the beams of E and B differ. Choose one, as in `beam_columns: "
             "B`, and give what filtering does to E and to B as a `transfer_function`."
@@ -68,6 +67,12 @@ def read_beam(
     if not 0.5 < table.values[0, table.usable & (table.ell >= min(2, end))][0] < 1.5:
         raise InputError(f"{table.source.path}: b_ℓ must be close to 1 at low ℓ. Normalize it.")
     return continued(e * np.cumprod(e > 0), reach)
+
+
+def beams_differ(table: MultipoleTable, lmax: int) -> bool:
+    """Whether a table's beams of E and B differ at any ℓ up to `lmax`."""
+    e, b = table.up_to(lmax)
+    return not np.allclose(e, b, _SAME_BEAM, 0)
 
 
 def read_cosine(top: Section, entry: Section, lmax: int, reach: int) -> Array | float:
@@ -88,8 +93,8 @@ def read_filtering(entry: Section, table: MultipoleTable | None, reach: int) -> 
     if not table:
         return np.ones((2, reach + 1))
     source, shares = table.source, table.up_to(reach)
-    if not 0 < shares.max() < _LARGEST_SHARE:
-        raise InputError(f"{source.path}: expected a share of the power, of up to about 1.")
+    if not shares.any(axis=1).all():
+        raise InputError(f"{source.path}: the transfer function leaves no sky. Check its columns.")
     is_pr4 = "BIASFSKY" in source.keywords  # it was written over a copy of the beams
     acts_on = entry.choice("transfer_function_on", _EXPONENTS, "amplitude" if is_pr4 else "power")
     single_letters = all(re.fullmatch("(?i)[eb]", source.title(i)) for i in table.picked)
