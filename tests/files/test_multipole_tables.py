@@ -241,3 +241,15 @@ def test_beams_that_part_at_small_scales(path, caplog):
     assert not caplog.text
     found.require_multipoles(2, 60)
     assert "differ below ℓ = 60" in caplog.text
+
+
+def test_unknown_columns_and_no_ell(path):
+    """A beam's error modes, as in Planck's RIMO, leave the rows to count. A scale does not."""
+    beam = KINDS["beam"][0](ELL)[0]
+    Table({"NOMINAL": beam, "EIGEN_1": np.sin(ELL) / 1e3}).write(
+        path, format="fits", overwrite=True
+    )
+    np.testing.assert_allclose(read_beam(path, 60)[2:], beam[2:])
+    np.savetxt(path, np.c_[np.log10(10 * ELL + 5), beam], header="log_ell beam", comments="")
+    with pytest.raises(InputError, match="cannot tell the ℓ of the rows"):
+        read_beam(path, 11)

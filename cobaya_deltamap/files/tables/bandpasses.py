@@ -13,7 +13,7 @@ from cobaya_deltamap.files.maps.conventions import Hints
 from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.physics.bands import Band
 
-from .table import AXIS, INDEX, OTHER, Table, Vocabulary, read_table
+from .table import AXIS, INDEX, OTHER, Table, Vocabulary, in_order, read_table
 
 log = logging.getLogger("cobaya_deltamap")
 
@@ -131,7 +131,7 @@ def _untitled_columns(table: Table) -> list[int]:
     if len(found) != 3:
         return found if len(found) == 2 else []
     first, second = (np.nan_to_num(table.columns[position]) for position in found[1:])
-    if _in_order(first):  # the frequency itself, after a row number
+    if in_order(first):  # the frequency itself, after a row number
         return []
     heights = [first.max(), second.max(), np.ptp(second)]  # the last is zero for a constant
     if min(heights) <= _SAME_PEAK * max(heights):
@@ -153,17 +153,12 @@ def _warn_of_unused(table: Table, position: int) -> None:
     )
 
 
-def _in_order(values: Array) -> bool:
-    steps = np.diff(values)
-    return bool(steps.any() and (np.all(steps >= 0) or np.all(steps <= 0)))
-
-
 def _read_bandpass(entry: Section, frequency: float) -> Band:
     table = _open_table(entry)
     path, found = table.path, _find_columns(entry, table)
     listed, *responses = map(table.values, found)
     rows = np.column_stack([listed, np.mean(responses, axis=0)])
-    if not _in_order(rows[:, 0]) or rows[:, 0].min() < 0:
+    if not in_order(rows[:, 0]) or rows[:, 0].min() < 0:
         raise InputError(
             f"{path}: column {found[0] + 1} must be the frequencies, in order. Check the columns."
         )

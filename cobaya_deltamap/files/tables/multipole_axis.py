@@ -20,6 +20,7 @@ from .table import (
     Vocabulary,
     could_be_multipoles,
     counts_rows,
+    in_order,
 )
 
 log = logging.getLogger("cobaya_deltamap")
@@ -100,7 +101,7 @@ def find_axis(table: Table, taken: Sequence[int]) -> Axis:
 def _among_titled(table: Table, rest: Sequence[int]) -> Axis:
     likely = [position for position in rest if could_be_multipoles(table.columns[position])]
     if not likely:
-        if {None, INDEX, BIN_NUMBER} & {table.roles[position] for position in rest}:
+        if "LMIN" not in table.keywords and any(_may_order_rows(table, i) for i in rest):
             raise _unclear(table, "no column is titled as ℓ")
         return _count_rows(table)
     uncounted = [position for position in likely if not counts_rows(table.columns[position])]
@@ -117,6 +118,13 @@ def _among_titled(table: Table, rest: Sequence[int]) -> Axis:
             *(table.path, table.title(position)),
         )
     return Axis.at(table, position)
+
+
+def _may_order_rows(table: Table, position: int) -> bool:
+    """Whether a column could stand for ℓ in another form, such as its logarithm, or with gaps."""
+    column = table.columns[position]
+    unknown = table.roles[position] in (None, INDEX, BIN_NUMBER)
+    return unknown and (in_order(column) or bool(np.nanmax(column) > 2))
 
 
 def _among_untitled(table: Table, rest: Sequence[int]) -> Axis:

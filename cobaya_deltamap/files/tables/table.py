@@ -209,6 +209,12 @@ def could_be_multipoles(column: Array) -> bool:
     return bool(column.min() >= 0 and np.all(np.diff(np.sort(column)) > _NARROWEST_BIN))
 
 
+def in_order(column: Array) -> bool:
+    """Whether the numbers only rise, or only fall."""
+    steps = np.diff(column[np.isfinite(column)])
+    return bool(steps.any() and (np.all(steps >= 0) or np.all(steps <= 0)))
+
+
 def counts_rows(column: Array) -> bool:
     """Whether the column is 0, 1, 2, ... or 1, 2, 3, ..., in any order."""
     return column.min() in (0, 1) and bool(np.all(np.diff(np.sort(column)) == 1))
