@@ -3,7 +3,7 @@
 import re
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 from typing import Any, ClassVar, Self
@@ -16,6 +16,8 @@ from cobaya_deltamap.base.errors import InputError, choose
 from cobaya_deltamap.physics.bands import Band
 from cobaya_deltamap.physics.harmonics import per_mode
 from cobaya_deltamap.physics.windows import ARCMIN, Window
+
+from .stated_model import StatedModel
 
 REGULARIZING_NOISE = 0.2
 """µK·arcmin: the paper's artificial noise."""
@@ -148,6 +150,7 @@ class Dataset(ABC):
     templates: tuple[Template, ...] = ()
     flipped_maps: Array | None = None
     frame: str | None = None
+    stated_model: StatedModel = StatedModel()
     provenance: Mapping[str, Any] = field(default_factory=dict)
     source: str = "the dataset"
 
@@ -171,7 +174,7 @@ class Dataset(ABC):
 
     @property
     def parts(self) -> tuple[str, ...]:
-        """The names of the parts of a dataset of format 2."""
+        """The names of its parts. Format 1 has one, without a name."""
         return ()
 
     @property
@@ -186,6 +189,10 @@ class Dataset(ABC):
     @property
     def noiseless(self) -> bool:
         return not any(c.noise.level or c.noise.pixel_level for c in self.channels)
+
+    def scale_cuts(self) -> Iterator[tuple[str, "Dataset"]]:
+        """Subsets of its multipoles on which r should agree, each with its name."""
+        return iter(())
 
     def has_setup_of(self, other: "Dataset") -> bool:
         """Whether the two differ at most in the values of their maps and templates."""

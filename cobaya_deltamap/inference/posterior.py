@@ -34,6 +34,8 @@ class Terms:
     def of(
         cls, dataset: Dataset, given: Mapping[str, Any], systematics: Sequence[str], progress: bool
     ) -> "Terms":
+        if given.get("foregrounds") is None:
+            given = {**given, "foregrounds": dataset.stated_model.foregrounds}
         options = Options.for_parts(dataset.parts, given)
         model = SkyModel(dataset, options, systematics)
         return cls(dataset, options, model, build_parts(dataset, model, options, progress))
@@ -44,7 +46,8 @@ class Posterior:
 
     The keyword `options` are those of `Options`. `spectra` is the cosmology that r and s rescale,
     by default the paper's. `systematics` names the optional parameters that are to be free,
-    such as "gain_40GHz" or "A_lens".
+    such as "gain_40GHz" or "A_lens". The `priors` that a dataset states are not part of the
+    likelihood: `fit` and Cobaya add them.
 
     Public: `parameters`, `degrees_of_freedom`, `description`, `evaluate`, `log_likelihood` and
     `with_maps`. The other members serve this package, which can also give the constructor `Terms`
@@ -72,7 +75,11 @@ class Posterior:
         self.terms, self.cosmology = terms, spectra
         self.dataset, self.options = terms.dataset, terms.options
         self.model, self.parts = terms.model, terms.parts
-        self.parameters = (*self.cosmology.parameters, *self.model.parameters)
+        self.priors = self.dataset.stated_model.priors_for(self.options.foregrounds)
+        self.parameters = tuple(
+            replace(p, start=self.priors[p.name].mean) if p.name in self.priors else p
+            for p in (*self.cosmology.parameters, *self.model.parameters)
+        )
         self._names = {parameter.name for parameter in self.parameters}
 
     def with_maps(self, dataset: Dataset) -> "Posterior":
@@ -138,6 +145,11 @@ class Posterior:
     def log_likelihood(self, **params: float) -> float:
         """ln L up to a constant, for a value of every one of `parameters`."""
         return self.evaluate(params).log_likelihood
+
+    def log_prior(self, params: Mapping[str, float]) -> float:
+        """That of the Gaussian `priors`, up to a constant."""
+        gaussian = [(params[name], p) for name, p in self.priors.items() if p.width]
+        return -sum(((value - p.mean) / p.width) ** 2 for value, p in gaussian) / 2
 
     def evaluate(self, params: Mapping[str, float], spectra: Spectra | None = None) -> Evaluation:
         """χ² and the log-determinant, with `spectra` in place of the posterior's own if given.

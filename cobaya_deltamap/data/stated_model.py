@@ -1,0 +1,63 @@
+"""The model that a dataset states as its default, where its data cannot bear more."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from cobaya_deltamap.physics.foregrounds import DEFAULT_FOREGROUNDS, parse_foregrounds
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A Gaussian prior. A `width` of zero fixes the parameter."""
+
+    mean: float
+    width: float
+
+    def __str__(self) -> str:
+        return f"{self.mean:g}" + f" ± {self.width:g}" * bool(self.width)
+
+
+PUBLISHED_PRIORS = {
+    "s": Prior(1.0, 0),
+    "T_d": Prior(19.6, 0),
+    "beta_d": Prior(1.59, 0.11),
+    "beta_s": Prior(-3.1, 0.3),
+}
+PUBLISHER = "BICEP2/Keck, arXiv:1810.05216"
+
+
+@dataclass(frozen=True)
+class StatedModel:
+    """The default of the option `foregrounds`, and `priors` on s and on its parameters."""
+
+    foregrounds: Mapping[str, Any] | str | None = None
+    priors: Mapping[str, Prior] = field(default_factory=dict)
+
+    def priors_for(self, foregrounds: Mapping[str, Any] | str | None) -> dict[str, Prior]:
+        """Those that hold for other `foregrounds`: an index means another thing in another law."""
+        if not self.priors:
+            return {}
+        laws = {c.name: type(c.spectrum) for c in parse_foregrounds(self.foregrounds)}
+        names = [
+            parameter.name
+            for component in parse_foregrounds(foregrounds)
+            for parameter in component.parameters
+            if isinstance(component.spectrum, laws.get(component.name, ()))
+        ]
+        return {name: self.priors[name] for name in ("s", *names) if name in self.priors}
+
+    def notes(self) -> list[str]:
+        """What it assumes beyond the default model, in words."""
+        kept = [component.name for component in parse_foregrounds(self.foregrounds)]
+        found = [
+            f"These channels cannot separate {name}, so the model has none. Any that is there "
+            "can pass for r."
+            for name in DEFAULT_FOREGROUNDS
+            if name not in kept
+        ]
+        for name, prior in self.priors.items():
+            source = f"the published {'prior' if prior.width else 'value'} ({PUBLISHER})"
+            origin = source if prior == PUBLISHED_PRIORS.get(name) else "as the dataset states"
+            found.append(f"These data hardly measure {name}, so it is {prior}, {origin}.")
+        return found
