@@ -1,0 +1,178 @@
+"""Format 3: B-mode cross-spectra between channels, as an experiment publishes them."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.physics.bands import Band
+from cobaya_deltamap.physics.windows import ARCMIN
+
+from .dataset import Channel, Dataset, Noise, check_channels
+
+HAMIMECHE_LEWIS, GAUSSIAN, WISHART = "Hamimeche-Lewis", "Gaussian", "Wishart"
+_MATRICES = ("values", "window_rows", "noise", "fiducial")
+
+
+def pair_numbers(channels: int) -> Array:
+    """The place of each pair of channels in the order of `numpy.tril_indices`, as a matrix."""
+    numbers = np.zeros((channels, channels), int)
+    rows, columns = np.tril_indices(channels)
+    numbers[rows, columns] = numbers[columns, rows] = np.arange(rows.size)
+    return numbers
+
+
+def pairs_of(names: Sequence[str]) -> list[tuple[str, str]]:
+    """Every pair of these channels, in the order of `pair_numbers`."""
+    return [(first, second) for row, second in enumerate(names) for first in names[: row + 1]]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class CrossSpectra:
+    """Band powers in µK_CMB². `values`, `noise` and `fiducial` are bands × channels × channels.
+
+    `values` and `fiducial` hold no noise bias. `ell` is the centre of each band. A spectrum's mean
+    is Σ_ℓ window × C_ℓ, and `window_rows` says which row of `windows` each spectrum has.
+    `covariance` is bands × pairs × bands × pairs, in the order of `pair_numbers`. Without one,
+    `modes` counts the independent values behind each band.
+    """
+
+    ell: Array
+    values: Array
+    windows: Array
+    window_rows: Array
+    noise: Array | None = None
+    fiducial: Array | None = None
+    covariance: Array | None = None
+    modes: Array | None = None
+
+    @classmethod
+    def with_windows(cls, windows: Array, **arrays: Any) -> "CrossSpectra":
+        """From `windows` of shape (bands, pairs, ℓ). Equal ones are kept once."""
+        distinct: dict[bytes, int] = {}
+        flat = np.ascontiguousarray(windows, float).reshape(-1, windows.shape[-1])
+        rows = np.array([distinct.setdefault(each.tobytes(), len(distinct)) for each in flat])
+        first = np.unique(rows, return_index=True)[1]
+        matrices = rows.reshape(len(windows), -1)[:, pair_numbers(arrays["values"].shape[-1])]
+        return cls(windows=flat[first], window_rows=matrices, **arrays)
+
+    @property
+    def likelihood(self) -> str:
+        """The best one that these arrays allow."""
+        if self.covariance is None:
+            return WISHART
+        return GAUSSIAN if self.noise is None or self.fiducial is None else HAMIMECHE_LEWIS
+
+    @property
+    def lmax(self) -> int:
+        return self.windows.shape[1] - 1
+
+    def binned(self, spectrum: Array) -> Array:
+        """What a sky with this C_ℓ in every channel adds to `values`."""
+        return (self.windows @ spectrum[: self.lmax + 1])[self.window_rows]
+
+    def depths(self) -> Array:
+        """Each channel's noise in its deepest band, as a white level in µK·arcmin, or NaN."""
+        if self.noise is None:
+            return np.full(self.values.shape[-1], np.nan)
+        white = self.binned(np.ones(self.lmax + 1))
+        return np.sqrt(np.abs(np.einsum("bii->bi", self.noise / white)).min(axis=0)) / ARCMIN
+
+    def of_channels(self, rows: Sequence[int]) -> "CrossSpectra":
+        """The spectra between these channels."""
+        changes = {
+            name: matrices[:, rows][:, :, rows]
+            for name in _MATRICES
+            if (matrices := getattr(self, name)) is not None
+        }
+        if self.covariance is not None:
+            numbers = pair_numbers(self.values.shape[-1])[np.ix_(rows, rows)]
+            pairs = numbers[np.tril_indices(len(rows))]
+            changes["covariance"] = self.covariance[:, pairs][..., pairs]
+        return replace(self, **changes)
+
+    def of_bands(self, kept: Array) -> "CrossSpectra":
+        """The bands where `kept` is true."""
+        changes = {
+            name: each[kept]
+            for name in ("ell", "modes", *_MATRICES)
+            if (each := getattr(self, name)) is not None
+        }
+        if self.covariance is not None:
+            changes["covariance"] = self.covariance[kept][:, :, kept]
+        return replace(self, **changes)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SpectraDataset(Dataset):
+    """It has `spectra` and no maps. A channel's noise level is that of `CrossSpectra.depths`."""
+
+    format = 3
+
+    spectra: CrossSpectra
+
+    @classmethod
+    def of(
+        cls, names: Sequence[str], bands: Sequence[Band], spectra: CrossSpectra, **others: Any
+    ) -> "SpectraDataset":
+        """The dataset whose channels have these names and bands."""
+        steps = zip(names, bands, spectra.depths().tolist(), strict=True)
+        channels = tuple(Channel(name, band, Noise(depth)) for name, band, depth in steps)
+        maps, mask = np.zeros((len(names), 2, 0)), np.ones(1, bool)
+        return cls(channels=channels, spectra=spectra, maps=maps, mask=mask, **others)
+
+    def __post_init__(self) -> None:
+        check_channels(self.channels, self.source)
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        return ("spectra",)
+
+    @property
+    def lmax(self) -> int:
+        return self.spectra.lmax
+
+    @property
+    def summary(self) -> str:
+        ell = self.spectra.ell
+        return f"BB cross-spectra in {ell.size} bands centred on ℓ = {ell[0]:.0f} to {ell[-1]:.0f}"
+
+    @property
+    def sky_fraction(self) -> float:
+        return np.nan
+
+    def depth(self, channel: Channel) -> float:
+        return channel.noise.level
+
+    def rms(self) -> Array:
+        """That of the B modes in the bands, noise included where it is known."""
+        spectra = self.spectra
+        total = spectra.values if spectra.noise is None else spectra.values + spectra.noise
+        power = np.einsum("bii->bi", total / spectra.binned(np.ones(self.lmax + 1)))
+        widths = np.gradient(spectra.ell) if spectra.ell.size > 1 else np.nan
+        return np.sqrt(np.abs((2 * spectra.ell + 1) * widths @ power) / (8 * np.pi))
+
+    def select(self, names: Sequence[str]) -> "SpectraDataset":
+        selected, rows = super().select(names), [self.index(name) for name in names]
+        return replace(selected, spectra=self.spectra.of_channels(rows))
+
+    def scale_cuts(self) -> Iterator[tuple[str, Dataset]]:
+        ell = self.spectra.ell
+        if ell.size < 3:
+            return
+        lowest, half = ell > ell[0], ell <= np.median(ell)
+        for name, kept in (
+            (f"without the band at ℓ = {ell[0]:.0f}", lowest),
+            (f"without the bands above ℓ = {ell[half][-1]:.0f}", half),
+        ):
+            yield name, replace(self, spectra=self.spectra.of_bands(kept))
+
+    def has_setup_of(self, other: Dataset) -> bool:
+        return (
+            isinstance(other, SpectraDataset)
+            and self.spectra.windows is other.spectra.windows
+            and self.spectra.values.shape == other.spectra.values.shape
+            and super().has_setup_of(other)
+        )
