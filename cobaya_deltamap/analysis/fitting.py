@@ -49,19 +49,21 @@ def fit(
     """Estimate the parameters within their default ranges, apart from those in `fixed`.
 
     The "iterative" estimator is the paper's: p from χ² alone, then r and s from χ² + ln|S + N_c|,
-    until they settle. "joint" maximizes the posterior; it is the default where the determinant
-    has to constrain a parameter (the modulated prior, gains). `negative_r` lifts the bound at
-    zero, so that the mean of many fits measures the bias. After `free_tau`, τ takes the place of s.
-    In the wavelet part alone, s and `A_lens` are one, so s is held at 1 if both are free.
+    until they settle. "joint" maximizes the posterior, with any priors that the dataset states. It
+    is the default where χ² cannot serve: for the modulated prior, gains and cross-spectra.
+    `negative_r` lifts the bound at zero, so that the mean of many fits measures the bias. After
+    `free_tau`, τ takes the place of s. With B modes alone, s and `A_lens` are one, so s is held at
+    1 if both are free.
     """
     fixed = held(posterior, fixed or {})
     for name in {**(start or {}), **fixed}:
         choose("parameter", name, posterior.start)
-    needs_joint = posterior.model.has_own_reference
+    needs_joint = posterior.model.has_own_reference or not posterior.options.chi2_fits_indices
     estimator = choose("estimator", estimator or ESTIMATORS[needs_joint], ESTIMATORS)
     if needs_joint and estimator != "joint":
         raise InputError(
-            "χ² alone cannot fit gains or the modulated prior. Use the joint estimator."
+            "χ² alone cannot fit gains, the modulated prior or cross-spectra. Use the joint "
+            "estimator."
         )
     params = {**posterior.start, **(start or {}), **fixed}
     with blas_threads(posterior.matrix_size):
@@ -86,7 +88,8 @@ def fit(
 def held(posterior: Posterior, fixed: Mapping[str, float]) -> dict[str, float]:
     """The parameters that `fit` does not vary, with their values."""
     degenerate = posterior.lensing_is_s and fixed.keys().isdisjoint(("s", LENSING.name))
-    return {"s": 1.0, **fixed} if degenerate else dict(fixed)
+    stated = {name: prior.mean for name, prior in posterior.priors.items() if not prior.width}
+    return stated | ({"s": 1.0} if degenerate else {}) | dict(fixed)
 
 
 def log_offsets(posterior: Posterior, params: Mapping[str, float]) -> dict[str, float]:
@@ -97,8 +100,10 @@ def log_offsets(posterior: Posterior, params: Mapping[str, float]) -> dict[str, 
 
 
 def deviance(posterior: Posterior) -> Callable[[Mapping[str, float]], float]:
-    """−2 ln L as a function of a mapping of parameters."""
-    return lambda params: -2 * posterior.evaluate(params).log_likelihood
+    """−2 ln L with the dataset's Gaussian priors, as a function of a mapping of parameters."""
+    return lambda params: (
+        -2 * (posterior.evaluate(params).log_likelihood + posterior.log_prior(params))
+    )
 
 
 class _Search:

@@ -6,8 +6,8 @@ from typing import Any, Literal
 
 from cobaya_deltamap.base.errors import InputError, choose
 
-PARTS = ("exact", "wavelet")
-"""Those that a dataset of format 2 can have."""
+PARTS = ("exact", "wavelet", "spectra")
+"""Those that a dataset can have, from format 2 on."""
 CHOICES = {
     "determinant": ("marginal", "profile", "cleaned"),
     "foreground_prior": ("flat", "modulated"),
@@ -71,8 +71,8 @@ class Options:
         chosen = choose("parts", stated.get("parts", "all"), CHOICES["parts"])
         if chosen not in ("all", *parts):
             raise InputError(
-                f"This dataset has no {chosen} part. Leave out `parts`, or prepare the maps "
-                "without --nside and with multipoles that include it."
+                f"This dataset has no {chosen} part. Leave out `parts`, or prepare data that have "
+                "it. Maps then need multipoles that include it, and no --nside."
             )
         if not parts:
             return cls(**stated)
@@ -82,11 +82,14 @@ class Options:
         options = cls(**stated)
         if options.space != "pixel":
             raise InputError(
-                "`space` has no meaning for a dataset of format 2, which holds the modes of the "
-                "kept sky. Leave it out, or prepare the maps with --nside."
+                "`space` has no meaning for a dataset of format 2 or 3, which holds no pixels. "
+                "Leave it out, or prepare maps with --nside."
             )
         if options.parts != "exact" and options.determinant != "marginal":
-            raise InputError("The wavelet part needs `determinant: marginal`. Use `parts: exact`.")
+            raise InputError(
+                "Products between channels need `determinant: marginal`. The others are for maps, "
+                "as with `parts: exact`."
+            )
         return options
 
     @classmethod
@@ -96,3 +99,13 @@ class Options:
     @property
     def modulated(self) -> bool:
         return self.foreground_prior == "modulated"
+
+    @property
+    def fits_moments(self) -> bool:
+        """Whether the parts in use all fit the moments of the spectra themselves."""
+        return self.parts in ("wavelet", "spectra")
+
+    @property
+    def chi2_fits_indices(self) -> bool:
+        """Whether χ² is the paper's, whose minimum estimates the mean spectral parameters."""
+        return self.parts != "spectra"

@@ -1,6 +1,7 @@
 """The parts that a dataset and the options call for. Only this module knows their kinds."""
 
 from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.data.cross_spectra import SpectraDataset
 from cobaya_deltamap.data.dataset import Dataset, SmoothedDataset
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.physics.cmb import REFERENCE_LMAX
@@ -14,6 +15,7 @@ from .maps.space import Setup
 from .model.sky_model import SkyModel
 from .options import Options
 from .part import Part
+from .spectra.spectra_part import SpectraPart
 
 
 def build_parts(
@@ -22,6 +24,8 @@ def build_parts(
     """The parts, from the largest scales to the smallest."""
     if dataset.lmax > REFERENCE_LMAX:
         raise InputError(f"{dataset.source}: lmax can be at most {REFERENCE_LMAX}.")
+    if isinstance(dataset, SpectraDataset):
+        return (SpectraPart(dataset, model),)
     setup: Setup
     dense = options.path == "dense"
     if isinstance(dataset, MaskedDataset):

@@ -26,11 +26,11 @@ from .modulated_prior import brightest_frequency, find_template, is_falling
 def foreground_parameters(options: Options) -> list[Parameter]:
     """The mean spectral parameters and, under the modulated prior, their moments over the sky.
 
-    The wavelet part fits its own moments, so alone it has none.
+    Parts that keep products between channels fit their own moments, so alone they have none.
     """
     components = parse_foregrounds(options.foregrounds)
     found = [p for component in components for p in component.parameters]
-    if not options.modulated or options.parts == "wavelet":
+    if not options.modulated or options.fits_moments:
         return found
     found += [scatter_parameter(c.means[j]) for c in components for j in c.varying]
     if options.expansion_order == "all":
@@ -55,7 +55,7 @@ def _expand(
     if for_cells:
         frequency = brightest_frequency(dataset, component)
         component = replace(component, reference_frequency=frequency)
-        curved = order == "all" and options.parts != "wavelet"
+        curved = order == "all" and not options.fits_moments
         return FreeMoments(component, second=main and order != 1, curved=curved)
     component = replace(component, reference_frequency=find_template(dataset, component).frequency)
     if order != "all":
@@ -82,7 +82,7 @@ class SkyModel:
         *,
         for_cells: bool = False,
     ) -> None:
-        for_cells |= options.parts == "wavelet"
+        for_cells |= options.fits_moments
         components = parse_foregrounds(options.foregrounds)
         self.prior_slope = options.prior_slope
         self._bands = [channel.band for channel in dataset.channels]

@@ -1,0 +1,126 @@
+"""The foregrounds in each band, as products of two columns with amplitudes that are fitted.
+
+With A the flat columns and T the derivatives that have a prior, a band holds
+
+    Ω ∘ (A F Aᵀ + A X Tᵀ + T Xᵀ Aᵀ + T V Tᵀ)
+
+Ω is what each spectrum's window makes of a smooth foreground. F is free in every band. X is the
+offset of the band's mean indices, and V the power of the derivative maps. Both have priors that
+follow the foreground's own power.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+from scipy import sparse
+
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.data.cross_spectra import CrossSpectra
+from cobaya_deltamap.inference.model.expansions import scatter_parameter
+from cobaya_deltamap.inference.model.sky_model import SkyModel
+from cobaya_deltamap.physics.foregrounds import Component, Term
+
+_PIVOT, _SLOPE = 80, -0.5  # a smooth foreground has D_ℓ = (ℓ / pivot)^slope
+_WIDTH = 3.0  # the rms of an index, in units of its typical one, that V's priors allow for
+_GROWTHS = (0, 1, 2)  # the powers of ℓ with which the foreground can decorrelate
+
+Pair = tuple[int, int]
+
+
+@dataclass(frozen=True, eq=False)
+class BandAmplitudes:
+    """`design` takes the amplitudes to the coefficient of each direction in each band.
+
+    A direction is the product of the columns `first` and `second`. The `free` amplitudes of F
+    come first. The others are scaled to a prior of unit variance.
+    """
+
+    first: Array
+    second: Array
+    design: sparse.csr_array
+    transposed: sparse.csr_array
+    free: int
+    precisions: Array
+    positive: Array
+    """Amplitudes that make the foregrounds positive, and about as large as the spectra."""
+
+    @classmethod
+    def of(cls, bands: int, flat: int, priors: list[tuple[Pair, Array]]) -> "BandAmplitudes":
+        """F for `flat` columns, and an amplitude for each pair and its pattern over the bands.
+
+        F's own columns are numbered from −`flat`, after those of the mixing matrix.
+        """
+        free = [
+            (pair, band)
+            for pair in combinations_with_replacement(range(-flat, 0), 2)
+            for band in np.eye(bands)
+        ]
+        listed = free + priors
+        pairs = list(dict.fromkeys(pair for pair, _ in listed))
+        design = np.zeros((bands, len(pairs), len(listed)))
+        for number, ((i, j), pattern) in enumerate(listed):
+            design[:, pairs.index((i, j)), number] = pattern / (2 if i == j else 1)
+        matrix = sparse.csr_array(design.reshape(bands * len(pairs), len(listed)))
+        first, second = np.array(pairs, int).reshape(-1, 2).T
+        return cls(
+            first,
+            second,
+            matrix,
+            sparse.csr_array(matrix.T),
+            len(free),
+            precisions=1.0 * (np.arange(len(listed)) >= len(free)),
+            positive=np.array([float(i == j < 0) for (i, j), _ in listed]),
+        )
+
+    def directions(self, columns: Array, smooth: Array) -> Array:
+        """Ω ∘ (a bᵀ + b aᵀ) for each pair, from `columns` of shape (bands, channels, count)."""
+        rows = columns.mT
+        products = rows[:, self.first, :, None] * rows[:, self.second, None, :]
+        return (products + products.mT) * smooth[:, None]
+
+
+def smooth_foreground(spectra: CrossSpectra) -> Array:
+    """Ω. It only carries the differences between the windows of one band."""
+    ell = np.maximum(np.arange(spectra.lmax + 1), 2)
+    return spectra.binned((ell / _PIVOT) ** _SLOPE * 2 * np.pi / (ell * (ell + 1)))
+
+
+def steadied(measured: Array, variances: Array) -> Array:
+    """A foreground's power in each band, taken from the other bands where noise hides it.
+
+    Each band is given a prior of the mean over all of them, with an error of 100%.
+    """
+    weights = 1 / variances
+    mean = max(weights @ measured / weights.sum(), weights.sum() ** -0.5)
+    blended = (measured * weights + 1 / mean) / (weights + 1 / mean**2)
+    return np.maximum(blended, 0.1 * mean)
+
+
+def variation_patterns(
+    model: SkyModel, powers: Mapping[str, Array], ell: Array
+) -> Iterator[tuple[Pair, Array]]:
+    """The amplitudes of X and V, from the `powers` of each component in the bands at `ell`."""
+    flat = [component for component, _ in model.flat_terms]
+    start = len(flat)
+    for component, terms in model.prior_terms:
+        own, power = flat.index(component), powers[component.name]
+        numbered = list(enumerate(terms, start))
+        for column, term in numbered:
+            if len(term) == 1:  # each band weights the sky differently, and has its own mean index
+                for band in np.diag(power):
+                    yield (own, column), _typical(component, term) * band
+            else:  # the variance of an index bends the mean spectrum alike in all bands
+                yield (own, column), _typical(component, term) * _WIDTH**2 * power
+        for (i, a), (j, b) in combinations_with_replacement(numbered, 2):
+            if len(b) == 1 or a[0] == b[0]:
+                size = _typical(component, a + b) * _WIDTH ** len(a + b)
+                for growth in _GROWTHS:
+                    yield (i, j), size * power * (ell / _PIVOT) ** growth
+        start += len(terms)
+
+
+def _typical(component: Component, term: Term) -> float:
+    """The product of the typical rms of these spectral parameters."""
+    return float(np.prod([scatter_parameter(component.means[k]).start for k in term]))

@@ -1,0 +1,198 @@
+"""The part for cross-spectra: a likelihood of band powers, maximized over the foregrounds."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from scipy.linalg import eigvalsh
+
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.recent import Recent
+from cobaya_deltamap.data.cross_spectra import GAUSSIAN, SpectraDataset
+from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.inference.band_powers import BandPowers
+from cobaya_deltamap.inference.cmb_covariance import CmbCovariance
+from cobaya_deltamap.inference.model.sky_model import SkyModel
+from cobaya_deltamap.inference.part import Evaluation
+from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
+from cobaya_deltamap.physics.windows import ARCMIN
+
+from .amplitudes import BandAmplitudes, smooth_foreground, steadied, variation_patterns
+from .band_fit import BandFit, BandProblem
+from .likelihoods import band_likelihood
+
+_GAUSSIAN_REACH = 20.0  # errors of r below zero that stand in for a singular covariance
+
+
+class SpectraPart:
+    """The `Part` of a dataset of cross-spectra."""
+
+    name = "cross-spectra"
+    maps = None
+    matrix_size = 0
+
+    def __init__(self, dataset: SpectraDataset, model: SkyModel) -> None:
+        _check_applicable(dataset, model)
+        data = self._data = dataset.spectra
+        self._model, self._likelihood = model, band_likelihood(data)
+        self._cmb = CmbCovariance(lambda spectra: data.binned(spectra[1]), data.lmax)
+        self._smooth = smooth_foreground(data)
+        self._weights = (
+            self._likelihood.whitener * np.einsum("bii->bi", self._smooth)[:, None] ** 0.5
+        )
+        start = model.mixing({p.name: p.start for p in model.parameters}).matrix[0]
+        patterns = variation_patterns(model, self._foreground_powers(start), data.ell)
+        self._free = BandAmplitudes.of(data.ell.size, model.needs.flat_columns, list(patterns))
+        held = 2 * self._free.precisions @ self._problem(start).covariance.diagonal()
+        count = len(dataset.channels)
+        fitted = self._free.precisions.size - held
+        self.degrees_of_freedom = round(data.ell.size * count * (count + 1) / 2 - fitted)
+        self._problems: Recent[tuple[BandProblem, Array]] = Recent()
+        self._fits: Recent[tuple[BandFit, Evaluation]] = Recent()
+
+    def with_maps(self, dataset: Dataset) -> "SpectraPart":
+        assert isinstance(dataset, SpectraDataset)
+        return SpectraPart(dataset, self._model)
+
+    def _foreground_powers(self, mixing: Array) -> dict[str, Array]:
+        """The diagonal of F for the components whose spectra vary, from a fit without that."""
+        bands, flat = self._data.ell.size, self._model.needs.flat_columns
+        if not self._model.prior_terms:
+            return {}
+        free = BandAmplitudes.of(bands, flat, [])
+        directions = free.directions(np.tile(mixing[:, :flat], (bands, 1, 1)), self._smooth)
+        problem = BandProblem(self._likelihood, self._data.values, free, directions)
+        values = problem.least_squares(self._data.binned(reference_spectra().scalar[1]))
+        own = np.flatnonzero(free.positive).reshape(flat, bands)
+        return {
+            component.name: steadied(values[rows], 2 * problem.covariance.diagonal()[rows])
+            for (component, _), rows in zip(self._model.flat_terms, own, strict=True)
+        }
+
+    def _problem(self, mixing: Array) -> BandProblem:
+        """F is free, so any basis of the flat columns serves. An orthonormal one keeps digits."""
+        if not np.isfinite(mixing).all():
+            raise np.linalg.LinAlgError("the foreground spectra are not finite")
+        flat = mixing[:, : self._model.needs.flat_columns]
+        basis = flat @ np.linalg.inv(np.linalg.qr(self._weights @ flat, "r"))
+        columns = np.concatenate([np.broadcast_to(mixing, (len(basis), *mixing.shape)), basis], 2)
+        directions = self._free.directions(columns, self._smooth)
+        return BandProblem(self._likelihood, self._data.values, self._free, directions)
+
+    def _problem_at(self, params: Mapping[str, float]) -> tuple[BandProblem, Array]:
+        """Also the product of the gains of every two channels."""
+
+        def compute() -> tuple[BandProblem, Array]:
+            mixing = self._model.mixing(params).matrix[0]
+            return self._problem(mixing), mixing[:, -1:] * mixing[:, -1]
+
+        return self._problems.get(self._model.key(params), compute)
+
+    def _fit(self, params: Mapping[str, float], spectra: Spectra) -> tuple[BandFit, Evaluation]:
+        cmb_key, cmb = self._cmb.total(params, spectra)
+
+        def compute() -> tuple[BandFit, Evaluation]:
+            problem, gains = self._problem_at(params)
+            found, deviance = problem.solve(gains * cmb)
+            chi2 = self._likelihood.chi2(found.model, found.comparison)
+            return found, Evaluation(chi2, deviance - chi2)
+
+        return self._fits.get((cmb_key, self._model.key(params)), compute)
+
+    @property
+    def description(self) -> str:
+        count = self._free.precisions.size
+        return f"{self.name}, {self._data.likelihood} likelihood, {count} amplitudes fitted"
+
+    def evaluate(
+        self, params: Mapping[str, float], spectra: Spectra, determinant: str
+    ) -> Evaluation:
+        return self._fit(params, spectra)[1]
+
+    def _filters(self, params: Mapping[str, float], spectra: Spectra, changes: Array) -> Array:
+        """The weights that measure each of `changes` to the model while the amplitudes are free.
+
+        The sum of one's product with a change is their element of the Fisher matrix.
+        """
+        problem, metric = (
+            self._problem_at(params)[0],
+            self._fit(params, spectra)[0].comparison.metric,
+        )
+        inverse = problem.inverse_curvature(metric)
+        absorbed = [
+            problem.foregrounds(inverse @ problem.project(s)) for s in metric.apply(changes)
+        ]
+        return metric.apply(changes - absorbed) / 2
+
+    def information(
+        self, params: Mapping[str, float], spectra: Spectra, changes: Sequence[Array]
+    ) -> Array:
+        gains = self._problem_at(params)[1]
+        binned = np.array([gains * self._data.binned(change[1]) for change in changes])
+        return np.tensordot(self._filters(params, spectra, binned), binned, ([1, 2, 3], [1, 2, 3]))
+
+    def fisher(self, params: Mapping[str, float], spectra: Spectra) -> Array:
+        return self.information(params, spectra, [spectra.tensor, spectra.scalar])
+
+    def tensor_ratio(self, params: Mapping[str, float], spectra: Spectra) -> float:
+        if self._data.likelihood == GAUSSIAN:
+            information = self.information(params, spectra, [spectra.tensor])
+            return float(information[0, 0] ** 0.5 / _GAUSSIAN_REACH)
+        total = self._fit(params, spectra)[0].model + self._data.noise
+        pairs = zip(self._cmb.templates(spectra)[0], total, strict=True)
+        return float(max(eigvalsh(tensor, covariance)[-1] for tensor, covariance in pairs))
+
+    def noise_level(self, params: Mapping[str, float], spectra: Spectra) -> float:
+        """That of the best band, for the weights that cancel the flat columns."""
+        if self._data.noise is None:
+            return np.nan
+        mixing = self._model.mixing(params).matrix[0]
+        columns = np.column_stack([mixing[:, : self._model.needs.flat_columns], mixing[:, -1]])
+        white = np.einsum("bii->bi", self._data.binned(np.ones(self._data.lmax + 1)))
+        whitened = np.linalg.solve(
+            np.linalg.cholesky(self._data.noise), np.sqrt(np.abs(white))[..., None] * columns
+        )
+        return float(1 / np.abs(np.linalg.qr(whitened).R[:, -1, -1]).max() / ARCMIN)
+
+    def residual_ratios(self, params: Mapping[str, float], spectra: Spectra) -> Array:
+        return self._noise_factors(params, spectra)[0]
+
+    def _noise_factors(self, params: Mapping[str, float], spectra: Spectra) -> tuple[Array, Array]:
+        """The factor on each channel's rms noise that the fit asks for, and its error."""
+        count = self._data.values.shape[-1]
+        if self._data.noise is None:
+            return np.full(count, np.nan), np.full(count, np.inf)
+        changes = self._data.noise * np.eye(count)[:, None, None] * np.eye(count)
+        information = (self._filters(params, spectra, changes) * changes).sum(axis=(1, 2, 3))
+        score = -np.tensordot(changes, self._fit(params, spectra)[0].comparison.slope, 3) / 2
+        return np.sqrt(np.maximum(1 + score / information, 0)), information**-0.5 / 2
+
+    residual_scatter = np.inf
+
+    def band_powers(self, params: Mapping[str, float], spectra: Spectra) -> BandPowers:
+        """One Gauss-Newton step for the CMB's BB in each band."""
+        data, gains = self._data, self._problem_at(params)[1]
+        bands, shape = data.ell.size, gains * data.binned(reference_spectra().scalar[1])
+        changes = np.eye(bands)[:, :, None, None] * shape
+        filters = self._filters(params, spectra, changes)
+        covariance = np.linalg.inv(np.tensordot(filters, changes, ([1, 2, 3], [1, 2, 3])))
+        score = -np.tensordot(changes, self._fit(params, spectra)[0].comparison.slope, 3) / 2
+        rows = data.window_rows.ravel()
+        shares = [np.bincount(rows, (gains * f).ravel(), len(data.windows)) for f in filters]
+        windows = np.zeros((bands, 2, data.lmax + 1))
+        windows[:, 1] = covariance @ shares @ data.windows
+        total = spectra.total(params["r"], params["s"])
+        return BandPowers.normalized(
+            np.ones(bands, int), covariance @ score, covariance, windows, total
+        )
+
+
+def _check_applicable(dataset: SpectraDataset, model: SkyModel) -> None:
+    for parameter in model.parameters:
+        if parameter.name.startswith("angle_"):
+            raise InputError(
+                f"{dataset.source}: it keeps only BB, so it cannot have {parameter.name}. Leave "
+                "that out."
+            )
+    if model.needs.separate_qu:
+        raise InputError(f"{dataset.source}: separate_qu has no meaning for B modes. Leave it out.")
