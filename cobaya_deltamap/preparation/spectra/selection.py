@@ -1,0 +1,190 @@
+"""From a release to a dataset: the bands to keep, the likelihood, and the checks of both."""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from cobaya_deltamap.base import linalg
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.columns import aligned
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.data.cross_spectra import (
+    GAUSSIAN,
+    HAMIMECHE_LEWIS,
+    WISHART,
+    CrossSpectra,
+    SpectraDataset,
+)
+from cobaya_deltamap.files.spectra.release import Release
+from cobaya_deltamap.physics.cmb import REFERENCE_LMAX, reference_spectra
+
+from .survey import SpectraSurvey
+
+log = logging.getLogger("cobaya_deltamap")
+
+_NEGLIGIBLE = 1e-4  # of a window's weight, which may lie above the highest ℓ of the theory
+_SYMMETRIC = 1e-3  # in a correlation; text files have few digits
+_LIKELIHOODS = {
+    HAMIMECHE_LEWIS: "Hamimeche-Lewis, from the covariance, the noise and the fiducial spectra.",
+    GAUSSIAN: "Gaussian, from the covariance alone. Bands with few modes need Hamimeche-Lewis, "
+    "which also takes the noise and the fiducial spectra.",
+    WISHART: "Wishart, from the noise and `modes`. That is an approximation: it gives all spectra "
+    "of a band one number of modes, and takes the bands to be independent.",
+}
+
+
+def spectra_dataset(survey: SpectraSurvey, lmin: int | None, lmax: int | None) -> SpectraDataset:
+    """The bands whose centres lie from `lmin` to `lmax`. The log says what was taken."""
+    release = survey.release
+    kept = _choose_bands(release, lmin, lmax)
+    spectra = _with_modes(survey, kept).of_bands(kept)
+    spectra = _trimmed(spectra)
+    _check_values(spectra, release)
+    dataset = SpectraDataset.of(release.names, release.bands, spectra, source=str(release.path))
+    _describe(dataset, release, kept)
+    return dataset
+
+
+def _choose_bands(release: Release, lmin: int | None, lmax: int | None) -> Array:
+    spectra = release.spectra
+    kept = (spectra.ell >= (lmin or 0)) & (spectra.ell <= (np.inf if lmax is None else lmax))
+    # An end that the user leaves open is the release's own.
+    own = np.flatnonzero(release.recommended)
+    kept[: own[0] if own.size and lmin is None else 0] = False
+    kept[own[-1] + 1 if own.size and lmax is None else kept.size :] = False
+    beyond = _beyond_reach(spectra.windows)[spectra.window_rows].any(axis=(1, 2)) & kept
+    if beyond.any():
+        log.warning(
+            "%s: the bands from ℓ = %.0f are left out, because their windows reach above ℓ = %d.",
+            *(release.path, spectra.ell[beyond][0], REFERENCE_LMAX),
+        )
+    if not (kept & ~beyond).any():
+        raise InputError(
+            f"{release.path}: no band is left. Their centres are at ℓ = {_listed(spectra.ell)}. "
+            "Widen --lmin and --lmax."
+        )
+    return kept & ~beyond
+
+
+def _beyond_reach(windows: Array) -> Array:
+    """Whether each window has weight above the reference spectra. Lensing falls as ℓ⁻² there."""
+    ell = np.arange(windows.shape[1])
+    lensing = reference_spectra().scalar[1, np.minimum(ell, REFERENCE_LMAX)]
+    weights = np.abs(windows) * lensing * (REFERENCE_LMAX / np.maximum(ell, REFERENCE_LMAX)) ** 2
+    return weights[:, REFERENCE_LMAX + 1 :].sum(axis=1) > _NEGLIGIBLE * weights.sum(axis=1)
+
+
+def _trimmed(spectra: CrossSpectra) -> CrossSpectra:
+    """Without the windows of other bands, and the multipoles that no window has."""
+    used, rows = np.unique(spectra.window_rows, return_inverse=True)
+    windows = spectra.windows[used, : REFERENCE_LMAX + 1]
+    last = np.flatnonzero(windows.any(axis=0)).max(initial=2)
+    return replace(
+        spectra, windows=windows[:, : last + 1], window_rows=rows.reshape(spectra.values.shape)
+    )
+
+
+def _with_modes(survey: SpectraSurvey, kept: Array) -> CrossSpectra:
+    release, spectra, modes = survey.release, survey.release.spectra, survey.modes
+    if spectra.covariance is not None:
+        if modes is not None:
+            log.warning("%s: `modes` is not used, because there is a covariance.", survey.path)
+        if spectra.fiducial is not None and spectra.noise is None:
+            log.warning("%s: the fiducial spectra are of no use without the noise.", survey.path)
+        return spectra
+    if modes is None or spectra.noise is None:
+        raise InputError(
+            f"{release.path}: {release.lacking}. Supply it or, for an approximate likelihood, "
+            f"prepare a survey file with `spectra: {release.path.name}` and `modes`: the number of "
+            f"modes in each of the {kept.size} bands."
+            + " That also needs the noise, as `spectra_noise`."
+            * (spectra.noise is None)
+        )
+    if modes.size not in (kept.size, kept.sum()):
+        raise InputError(
+            f"{survey.path}: `modes` has {modes.size} value(s). Give one for each of the "
+            f"{kept.size} bands of {release.path}, at ℓ = {_listed(spectra.ell)}."
+        )
+    every = np.ones(kept.size)
+    every[kept] = modes[kept] if modes.size == kept.size else modes
+    return replace(spectra, modes=every, fiducial=None)
+
+
+def _check_values(spectra: CrossSpectra, release: Release) -> None:
+    """Refuse what the likelihood cannot use."""
+    where = release.path
+    windows = spectra.windows[spectra.window_rows]
+    for name in ("values", "noise", "fiducial"):
+        if (matrices := getattr(spectra, name)) is not None:
+            _require(np.isfinite(matrices), spectra, release, f"has {name} that are not finite")
+    _require(np.isfinite(windows.sum(axis=-1)), spectra, release, "has a window that is not finite")
+    seen = spectra.binned(reference_spectra().scalar[1])
+    cross = ~np.eye(len(release.names), dtype=bool)  # two patches may share no sky
+    _require(
+        (seen > 0) | (cross & (seen >= 0) & windows.any(axis=-1)),
+        spectra,
+        release,
+        "has an empty window",
+    )
+    positive: dict[str, Array] = {}
+    if spectra.noise is not None:
+        positive["noise"] = spectra.noise
+    if spectra.likelihood == HAMIMECHE_LEWIS:
+        assert spectra.noise is not None
+        positive["spectra plus their noise"] = spectra.values + spectra.noise
+        positive["fiducial spectra plus the noise"] = spectra.fiducial + spectra.noise
+    for name, matrices in positive.items():
+        for ell, matrix in zip(spectra.ell, matrices, strict=True):
+            if not _is_positive(matrix):
+                raise InputError(
+                    f"{where}: at ℓ = {ell:.0f}, the matrix of the {name} is not positive. Check "
+                    "the files, or leave that out with --channels, --lmin or --lmax."
+                )
+    if spectra.covariance is not None:
+        size = spectra.ell.size * spectra.covariance.shape[1]
+        if not _is_positive(spectra.covariance.reshape(size, size)):
+            raise InputError(
+                f"{where}: the covariance of the {size} BB values is not symmetric and positive. "
+                "One from simulations needs more of them than it has rows. Mend it, or take fewer "
+                "values with --channels, --lmin or --lmax."
+            )
+
+
+def _require(good: Array, spectra: CrossSpectra, release: Release, problem: str) -> None:
+    for band, i, j in np.argwhere(~good)[:1]:
+        raise InputError(
+            f"{release.path}: the BB spectrum {release.names[i]} × {release.names[j]} {problem} at "
+            f"ℓ = {spectra.ell[band]:.0f}. Mend it, or leave it out with --channels, --lmin or "
+            "--lmax."
+        )
+
+
+def _is_positive(matrix: Array) -> bool:
+    if not (np.isfinite(matrix).all() and matrix.diagonal().min() > 0):
+        return False
+    scaled = matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
+    return np.abs(scaled - scaled.T).max() < _SYMMETRIC and linalg.is_well_conditioned(scaled)
+
+
+def _describe(dataset: SpectraDataset, release: Release, kept: Array) -> None:
+    spectra = dataset.spectra
+    rows: list[list[object]] = [["channel", "GHz", "band", "noise (µK·arcmin)"]]
+    for channel in dataset.channels:
+        kind = "delta" if channel.band.table is None else "table, radiance"
+        rows.append([channel.name, channel.band.frequency, kind, channel.noise.level])
+    log.info("%s", "\n".join(aligned(rows)))
+    log.info("BB in %d band(s), centred on ℓ = %s.", spectra.ell.size, _listed(spectra.ell))
+    lensing = np.einsum("bii->bi", spectra.binned(reference_spectra().scalar[1])).mean(axis=1)
+    log.info(
+        "%s, and are used as they are: they put the lensing at %.2g µK² in the first band.",
+        *(release.convention, lensing[0]),
+    )
+    bands = [f"the bands at ℓ = {_listed(release.spectra.ell[~kept])}"] * (not kept.all())
+    log.info("Left unused: %s.", "; ".join(release.unused + bands))
+    log.info("The likelihood is %s", _LIKELIHOODS[spectra.likelihood])
+
+
+def _listed(ell: Array) -> str:
+    values = [f"{each:.0f}" for each in ell]
+    return ", ".join(values if len(values) <= 12 else [*values[:3], "...", *values[-2:]])
