@@ -28,6 +28,7 @@ from .sky import Galaxy, Sky
 class Signal:
     """E and B modes up to `lmax`, in `frame`.
 
+    `foregrounds` has those of each channel, and `cmb` the CMB's EE and BB. Neither has the `gains`.
     `truth` has r, s, the errors, and the means over the Galactic `mask`.
     """
 
@@ -49,18 +50,18 @@ class Signal:
             raise InputError("A simulation's r and s cannot be negative.")
         for name in systematics:
             choose("systematic", name, optional_parameters(channels))
-        self._gains, self._angles, shifts = (
+        self.gains, self._angles, shifts = (
             np.array([systematics.get(f"{kind}_{c.label}", default) for c in channels])
             for kind, default in (("gain", 1.0), ("angle", 0.0), ("shift", 0.0))
         )
         total = lensed(spectra or reference_spectra(), systematics).total(r, s)
         if lmax >= total.shape[1]:
             raise InputError(f"The spectra must reach ℓ = {lmax} (at most {REFERENCE_LMAX}).")
-        self.lmax, self._cmb_rms = lmax, np.sqrt(total[:, multipoles(lmax)])
+        self.lmax, self.cmb, self._cmb_rms = lmax, total, np.sqrt(total[:, multipoles(lmax)])
         means = {}
         if sky.maps is None:
             galaxy = Galaxy(sky, nside)
-            self._foregrounds = _observe(galaxy, channels, shifts, lmax)
+            self.foregrounds = _observe(galaxy, channels, shifts, lmax)
             kept = coverage(mask, galaxy.nside)
             means = {name: np.average(each, weights=kept) for name, each in galaxy.indices.items()}
         elif len(sky.maps) != len(channels) or shifts.any():
@@ -70,18 +71,18 @@ class Signal:
             )
         else:
             pairs = zip(sky.maps, channels, strict=True)
-            self._foregrounds = np.array([_given(*pair, sky.units, lmax) for pair in pairs])
-        self._foregrounds = np.array([rotate(each, "G", frame) for each in self._foregrounds])
+            self.foregrounds = np.array([_given(*pair, sky.units, lmax) for pair in pairs])
+        self.foregrounds = np.array([rotate(each, "G", frame) for each in self.foregrounds])
         self.truth = {k: float(v) for k, v in {"r": r, "s": s, **means, **systematics}.items()}
         self._sky = _describe(sky)
 
     def draw(self, rng: np.random.Generator) -> Array:
         """The modes of each channel, with its gain and angle."""
-        signal = self._foregrounds + self._cmb_rms * unit_modes(rng, self.lmax)
+        signal = self.foregrounds + self._cmb_rms * unit_modes(rng, self.lmax)
         if self._angles.any():
             twice = np.radians(2 * self._angles)[:, None, None]
             signal = np.cos(twice) * signal + np.sin(twice) * quarter_turn(signal)
-        return self._gains[:, None, None] * signal
+        return self.gains[:, None, None] * signal
 
     def provenance(self, seed: int | Sequence[int]) -> dict[str, Any]:
         entropy = _entropy(seed)
