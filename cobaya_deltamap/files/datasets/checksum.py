@@ -3,14 +3,17 @@
 import hashlib
 import json
 import os
+import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 from .reader import DATASET_KEYS, MASKED_KEYS, open_dataset
 
 _LEADING_BYTES = 1 << 24
+_CLOCK_TICK = 2.0  # seconds: a file this new could change again and keep its times
 
 
 @dataclass(frozen=True)
@@ -30,18 +33,44 @@ def checksums(path: str) -> Checksums:
     top = open_dataset(path)
     keys = (*DATASET_KEYS, *MASKED_KEYS)
     content = {key: top.raw(key) for key in keys if key in top and key != "provenance"}
-    whole = hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode())
+    named = (top.folder / os.path.expanduser(text) for text in sorted(set(_strings(content))))
+    files = tuple(_File.at(file) for file in named if os.path.isfile(file))
+    settled = all(time.time() - file.modified_ns / 1e9 > _CLOCK_TICK for file in files)
+    digest = _remembered_digest if settled else _digest
+    whole, leading = digest(json.dumps(content, sort_keys=True, default=str), files)
+    return Checksums(whole, leading if top.format == 1 else whole)
+
+
+@dataclass(frozen=True)
+class _File:
+    """One state of a file: writing to it or replacing it gives another."""
+
+    path: Path
+    size: int
+    modified_ns: int
+    changed_ns: int
+
+    @classmethod
+    def at(cls, path: Path) -> "_File":
+        status = path.stat()
+        return cls(path.resolve(), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+
+
+def _digest(text: str, files: tuple[_File, ...]) -> tuple[str, str]:
+    """Of `text` and the whole of each file, and of `text` and their leading bytes."""
+    whole = hashlib.sha256(text.encode())
     leading = whole.copy()
-    for text in sorted(set(_strings(content))):
-        file = top.folder / os.path.expanduser(text)
-        if os.path.isfile(file):
-            with Path(file).open("rb") as stream:
-                leading.update(block := stream.read(_LEADING_BYTES))
-                while block:
-                    whole.update(block)
-                    block = stream.read(_LEADING_BYTES)
-    digests = (whole, leading if top.format == 1 else whole)
-    return Checksums(*(f"sha256:{digest.hexdigest()[:16]}" for digest in digests))
+    for file in files:
+        with file.path.open("rb") as stream:
+            leading.update(block := stream.read(_LEADING_BYTES))
+            while block:
+                whole.update(block)
+                block = stream.read(_LEADING_BYTES)
+    return f"sha256:{whole.hexdigest()[:16]}", f"sha256:{leading.hexdigest()[:16]}"
+
+
+# Cobaya asks for a likelihood's defaults before it builds it, and both need the checksum.
+_remembered_digest = lru_cache(_digest)
 
 
 def _strings(value: Any) -> Iterator[str]:
