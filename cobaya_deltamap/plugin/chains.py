@@ -21,6 +21,8 @@ from cobaya_deltamap.files.datasets.checksum import checksums
 from cobaya_deltamap.files.datasets.reader import open_dataset, read_provenance
 from cobaya_deltamap.simulation.simulator import built_in_simulation
 
+from .paths import find_dataset
+
 USUAL_BURN_IN = 0.3
 _KINDS = {"mcmc": "mcmc", "polychord": "nested", "evaluate": "evaluate", "minimize": "minimize"}
 _NO_POSTERIOR = {
@@ -195,7 +197,8 @@ class Run:
                 truth = built_in_simulation().truth
             else:
                 try:
-                    if not was_run_on(options, path := str(options["dataset"])):
+                    path = find_dataset(options, Path(self.root).parent) or str(options["dataset"])
+                    if not was_run_on(options, path):
                         continue
                     truth = read_provenance(open_dataset(path)).get("truth", {})
                 except InputError:  # the chain can be plotted without its dataset

@@ -10,7 +10,6 @@ from cobaya_deltamap.physics.cmb import amplitude_advice
 from cobaya_deltamap.physics.emulator import AXES, Emulator
 
 from .parameter_routes import require_followed
-from .reporting import reporting
 from .rescaled_camb import RescaledCAMB
 
 
@@ -25,16 +24,12 @@ class FastCAMB(RescaledCAMB):
     def get_can_support_params(self) -> list[str]:
         return sorted(cosmological_names())  # beyond r and `AXES`, only as constants
 
-    def initialize_with_provider(self, provider: Any) -> None:
-        super().initialize_with_provider(provider)
-        if hasattr(self, "_emulator") and self._emulator.lmax == self._lmax:
-            return
-        with reporting(self.log):
-            settings, free = self._sort_parameters(provider.model)
-            require_followed(provider.model, self, f"It follows r, {', '.join(AXES)}", settings)
-            self._warn_of_amplitude(settings, free)
-            self.mpi_info("Tabulating the spectra in %s, to ell = %d.", ["r", *free], self._lmax)
-            self._emulator = Emulator(settings, free, self._lmax)
+    def _tabulate(self, model: Any) -> None:
+        settings, free = self._sort_parameters(model)
+        require_followed(model, self, f"It follows r, {', '.join(AXES)}", settings)
+        self._warn_of_amplitude(settings, free)
+        self.mpi_info("Tabulating the spectra in %s, to ell = %d.", ["r", *free], self._lmax)
+        self._emulator = Emulator(settings, free, self._lmax)
         self._recent: Recent[dict[str, Array]] = Recent()
         self.mpi_info("They agree with an exact run within %.3f%%.", 100 * self._emulator.error)
 

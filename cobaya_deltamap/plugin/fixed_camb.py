@@ -6,7 +6,6 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.physics.cmb import amplitude_advice, full_cosmology, optical_depth, run_camb
 
 from .parameter_routes import require_followed
-from .reporting import reporting
 from .rescaled_camb import RescaledCAMB
 
 
@@ -16,33 +15,25 @@ class FixedCAMB(RescaledCAMB):
     Every likelihood that asks for `Cl` sees the sampled r.
     """
 
-    _spectra: dict[str, Array] | None = None
+    _spectra: dict[str, Array]
 
     def get_requirements(self) -> dict[str, None]:
         return {"r": None}
 
-    def initialize_with_provider(self, provider: Any) -> None:
-        super().initialize_with_provider(provider)
+    def _tabulate(self, model: Any) -> None:
         settings = self.cosmology or {}
         cosmology = full_cosmology(settings)
-        with reporting(self.log):
-            remedy = "Use cobaya_deltamap.FastCAMB for tau, As, ns and nt, or `camb` for any other"
-            require_followed(provider.model, self, remedy, cosmology)
-            shown = {"tau": round(optical_depth(settings), 5), "As": cosmology["As"]} | settings
-            self.mpi_info("Computing the spectra once, to ell = %d, with %s.", self._lmax, shown)
-            if advice := amplitude_advice(settings):
-                self.mpi_warning("%s", advice)
-        self._compute()
-
-    def _compute(self) -> dict[str, Array]:
-        if self._spectra is None or len(self._spectra["tensor"]) <= self._lmax:
-            with reporting(self.log):
-                self._spectra = run_camb(self.cosmology or {}, self._lmax)
-        return self._spectra
+        remedy = "Use cobaya_deltamap.FastCAMB for tau, As, ns and nt, or `camb` for any other"
+        require_followed(model, self, remedy, cosmology)
+        shown = {"tau": round(optical_depth(settings), 5), "As": cosmology["As"]} | settings
+        self.mpi_info("Computing the spectra once, to ell = %d, with %s.", self._lmax, shown)
+        if advice := amplitude_advice(settings):
+            self.mpi_warning("%s", advice)
+        self._spectra = run_camb(settings, self._lmax)
 
     @property
     def spectra(self) -> dict[str, Array]:
-        return self._compute()
+        return self._spectra
 
     def calculate(self, state: dict[str, Any], want_derived: bool = True, **params: float) -> None:
         state["r"] = params["r"]

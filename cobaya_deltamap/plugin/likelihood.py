@@ -25,11 +25,11 @@ from cobaya_deltamap.inference.part import Evaluation
 from cobaya_deltamap.inference.posterior import Posterior
 from cobaya_deltamap.simulation.simulator import built_in_simulation
 
-from .parameter_info import CHI2, add_labels, default_params
+from .internals import check_model, dataset_may_move
+from .parameter_info import CHI2, adapt_to_priors, add_labels, default_params
 from .parameter_routes import REIONIZATION
-from .ranks import share_cores
-from .reporting import reporting
-from .starting_points import adapt_to_priors
+from .paths import dataset_for_run
+from .runtime import reporting, share_cores
 from .theory_link import TheoryLink
 
 _SHORTEST_THEORY_LMAX = 1000
@@ -38,6 +38,7 @@ _BY_FORMAT = ("foreground_prior", "expansion_order")
 _AMPLITUDE_NAMES = {"As", "logA", "A_s", "ln_A_s_1e10", "sigma8"}
 
 
+@dataset_may_move
 class DeltaMap(Likelihood):
     r"""The Delta-map likelihood \cite{Ichiki:2018dmap} of Q/U maps at several frequencies.
 
@@ -53,8 +54,6 @@ class DeltaMap(Likelihood):
     params: dict[str, Any]
     posterior: Posterior
     _data: Dataset
-    # The checksum identifies the dataset, so its folder may move between two parts of a run.
-    _at_resume_prefer_new = [*Likelihood._at_resume_prefer_new, "dataset"]
 
     @classmethod
     def get_modified_defaults(
@@ -62,11 +61,10 @@ class DeltaMap(Likelihood):
     ) -> dict[str, Any]:
         """Add the defaults that the dataset's format decides, the parameters of the chosen model,
         and the checksum that guards a resume."""
-        if isinstance(input_options, dict) and isinstance(
-            input_options.get("dataset"), os.PathLike
-        ):
+        stated = input_options.get("dataset")
+        if isinstance(input_options, dict) and stated and isinstance(stated, str | os.PathLike):
             # This is Cobaya's own copy of the options. It would record a path object as `true`.
-            input_options["dataset"] = os.fspath(input_options["dataset"])
+            input_options["dataset"] = dataset_for_run(input_options)
         chosen, checksum = {**defaults, **input_options}, None
         parts: tuple[str, ...] = ()
         if dataset := chosen["dataset"]:
@@ -151,7 +149,7 @@ class DeltaMap(Likelihood):
         return self._version
 
     def initialize_with_params(self) -> None:
-        if hasattr(self, "posterior"):
+        if hasattr(self, "posterior"):  # Cobaya calls this again if requirements are added
             return
         optional = self.get_can_support_params()
         chosen = [name.removeprefix(self._prefix) for name in optional if name in self.input_params]
@@ -189,6 +187,7 @@ class DeltaMap(Likelihood):
     def initialize_with_provider(self, provider: Any) -> None:
         super().initialize_with_provider(provider)
         model = provider.model
+        check_model(model)
         amplitudes = [self._prefix + name for name in _SCALAR_NAMES if name in self.posterior.start]
         with reporting(self.log):
             self._link = TheoryLink(self, self.spectra_request, self._data.lmax, amplitudes)

@@ -1,15 +1,21 @@
-"""Cobaya's `params` block for a choice of options."""
+"""Cobaya's `params` block for a choice of options, and its repair where a user changed it."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
+
+import numpy as np
 
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.parameters import SCALAR_AMPLITUDE, TENSOR_RATIO, Parameter
 from cobaya_deltamap.inference.model.sky_model import foreground_parameters
 from cobaya_deltamap.inference.options import Options
 
+from .internals import param_info, recorded_params
+
 CHI2 = "chi2_deltamap"
+_CONFIDENCE = 0.9999  # of the interval that stands for an unbounded prior
+_LEAST_OVERLAP = 0.5
 
 
 class _Shared(dict[str, Any]):
@@ -44,9 +50,30 @@ def add_labels(model: Any, parameters: Mapping[str, Parameter], prefix: str) -> 
 
     GetDist reads the name of an unlabelled parameter as TeX, and `gain_K_band` is not valid TeX.
     """
-    for name, info in model._updated_info["params"].items():
+    for name, info in recorded_params(model).items():
         if name in parameters and isinstance(info, dict):
             info.setdefault("latex", parameters[name].latex + _tag(prefix))
+
+
+def adapt_to_priors(model: Any, names: Iterable[str]) -> list[str]:
+    """Adapt those of `names` that are sampled, and return the ones whose start has moved.
+
+    Cobaya merges a narrowed `prior` with the old `ref` and `proposal`, and gives up if they do not
+    overlap.
+    """
+    prior, moved = model.prior, []
+    for name in (name for name in names if name in prior.params):
+        index, info = prior.params.index(name), param_info(model, name)
+        low, high = prior.pdf[index].interval(_CONFIDENCE)
+        width, start = high - low, prior.ref_pdf[index]
+        if (info.get("proposal") or 0) > width / 4:
+            info["proposal"] = float(width / 10)
+        if hasattr(start, "cdf") and start.cdf(high) - start.cdf(low) < _LEAST_OVERLAP:
+            scale = min(start.std(), width / 20)
+            centre = np.clip(start.median(), low + 3 * scale, high - 3 * scale)
+            prior.set_reference({name: {"dist": "norm", "loc": centre, "scale": scale}})
+            moved.append(name)
+    return moved
 
 
 def _tag(prefix: str) -> str:

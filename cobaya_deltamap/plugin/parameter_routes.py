@@ -10,6 +10,8 @@ from typing import Any
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.physics.camb_accuracy import cosmological_names
 
+from .internals import components_in_order, suppliers
+
 REIONIZATION = {"tau", "tau_reio", "zrei", "z_reio"}
 _OTHER_NAMES = {  # in CLASS, CosmoMC and Cobaya's examples
     *("tau_reio", "z_reio", "zre", "A_s", "logA", "ln_A_s_1e10", "clamp", "sigma8", "S8"),
@@ -26,11 +28,6 @@ def requirement_names(component: Any) -> set[str]:
     }
 
 
-def _suppliers(model: Any, theory: Any) -> set[Any]:
-    """`theory` and every component whose results it uses."""
-    return {theory, *model._dependencies[theory]}
-
-
 def require_followed(
     model: Any, theory: Any, remedy: str, fixed: Mapping[str, Any] | None = None
 ) -> None:
@@ -38,7 +35,7 @@ def require_followed(
     parameters, native = model.parameterization, cosmological_names() - {"r"}
     constants, arguments = parameters.constant_params(), parameters.input_dependencies
     taken = {
-        name for c in _suppliers(model, theory) for name in (*c.input_params, *requirement_names(c))
+        name for c in suppliers(model, theory) for name in (*c.input_params, *requirement_names(c))
     }
     # logA, for one, reaches the code through As. But As(tau) is no way for tau to reach it.
     behind = {name for each in taken for name in arguments.get(each, ())}
@@ -68,15 +65,13 @@ def require_followed(
 def evaluate_theory(model: Any, theory: Any, values: Mapping[str, float]) -> bool:
     """Bring `theory` to the input parameters `values`, without calling any likelihood."""
     model.provider.set_current_input_params(values)
-    wanted = _suppliers(model, theory)
+    wanted = suppliers(model, theory)
     return all(
         component.check_cache_and_compute(
             {name: values[name] for name in component.input_params},
             dependency_params=[values[name] for name in indirect],
             want_derived=True,
         )
-        for component, indirect in zip(
-            model._component_order, model._params_of_dependencies, strict=True
-        )
+        for component, indirect in components_in_order(model)
         if component in wanted
     )

@@ -9,19 +9,35 @@ from cobaya.theory import Theory
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.physics.cmb import FIRAS_TEMPERATURE, Spectra, polarization
 
+from .internals import check_model
+from .runtime import reporting
+
 _COLUMNS = {"tt": 0, "ee": 1, "bb": 2, "te": 3, "et": 3}
 _LENSING_COLUMNS = {"pp": 0, "pt": 1, "tp": 1, "pe": 2, "ep": 2}
 
 
 class RescaledCAMB(Theory):
-    """A subclass gives `spectra`, up to `_lmax`, and puts r into its state."""
+    """A subclass tabulates `spectra` up to `_lmax`, and puts r into its state."""
 
     cosmology: dict[str, Any]
 
     def initialize(self) -> None:
-        self._lmax = 2
+        self._lmax, self._tabulated_lmax = 2, 0
         if "lmax" in (self.cosmology or {}):
             raise LoggedError(self.log, "Remove lmax from `cosmology`: the likelihoods set it.")
+
+    def initialize_with_provider(self, provider: Any) -> None:
+        """Cobaya calls this again if requirements are added, and `_lmax` may then have grown."""
+        super().initialize_with_provider(provider)
+        check_model(provider.model)
+        if self._lmax != self._tabulated_lmax:
+            with reporting(self.log):
+                self._tabulate(provider.model)
+            self._tabulated_lmax = self._lmax
+
+    def _tabulate(self, model: Any) -> None:
+        """Compute all that `spectra` will need."""
+        raise NotImplementedError
 
     @property
     def spectra(self) -> dict[str, Array]:

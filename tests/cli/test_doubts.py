@@ -90,7 +90,7 @@ def test_beams_in_degrees_and_a_repeated_map(tmp_path, caplog, beams, files, mes
 )
 def test_tau_without_its_amplitude(monkeypatch, caplog, theory, cosmology, params, message):
     monkeypatch.setattr(fast_camb, "Emulator", theories.OneRun)
-    monkeypatch.setattr("cobaya_deltamap.plugin.fixed_camb.FixedCAMB._compute", dict)
+    monkeypatch.setattr("cobaya_deltamap.plugin.fixed_camb.run_camb", lambda *_: {})
     get_model(
         {
             "likelihood": {"theories.BB80": None},

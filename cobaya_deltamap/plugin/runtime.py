@@ -1,11 +1,25 @@
-"""Sharing a node's cores between MPI ranks."""
+"""How a component behaves in Cobaya's process: it reports mistakes, and shares the cores."""
 
+import logging
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from cobaya import mpi
+from cobaya.log import LoggedError
 from threadpoolctl import ThreadpoolController
 
+from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.resources import ranks_on_this_node, usable_cores
+
+
+@contextmanager
+def reporting(log: logging.Logger) -> Iterator[None]:
+    """Only a LoggedError is sure to stop Cobaya, and it shows no traceback."""
+    try:
+        yield
+    except InputError as error:
+        raise LoggedError(log, "%s", error) from None
 
 
 def share_cores() -> int | None:
