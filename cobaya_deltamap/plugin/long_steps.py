@@ -1,85 +1,92 @@
-"""Steps for Cobaya's `mcmc` that cross the posterior at once, where it is roughly Gaussian.
+"""Mixing the steps of `proposals` into Cobaya's `mcmc`."""
 
-Cobaya's own steps are a random walk, which takes about 5d of them to forget a point in d
-dimensions. These are Crank-Nicolson steps about a Student's t fitted to the chain so far: they
-leave that distribution unchanged, so only the posterior's departure from it costs acceptance.
-"""
-
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 
-_FREEDOM = 4  # of the t distribution, whose tails should be wider than the posterior's
-_RANDOM_WALK_SHARE = 0.15  # these keep a chain moving where the fit is poor
+from .internals import check_sampler
+from .proposals import Proposals
+
+_RANDOM_WALK_SHARE = 0.1  # these keep a chain moving where the fit is poor
 _ACCEPTANCE = 0.3
+# Beside √size for a block's step: the weight of r's own step, and of all the others' together.
+_WEIGHT_OF_R, _WEIGHT_OF_OTHERS = 1.5, 0.3
 
 
 def long_steps(sampler: Any) -> None:
     """A `callback_function` of `mcmc`. It mixes the long steps in, and refits them at each call."""
-    if not isinstance(sampler.get_new_sample, _LongSteps):
+    if not isinstance(getattr(sampler, "get_new_sample", None), _LongSteps):
+        check_sampler(sampler)
         sampler.get_new_sample = _LongSteps(sampler)
     sampler.get_new_sample.refit()
 
 
 class _LongSteps:
-    """Each step moves the whitened coordinates of one of the sampler's blocks.
-
-    The whitening is triangular, so a step leaves the parameters of slower blocks alone.
-    """
+    """Stands in for the sampler's own step, which it takes until there are samples to fit."""
 
     def __init__(self, sampler: Any) -> None:
         self._sampler, self._random_walk = sampler, sampler.get_new_sample
-        names = list(sampler.model.parameterization.sampled_params())
-        self._order = np.array([names.index(name) for block in sampler.blocks for name in block])
-        sizes = np.array([len(block) for block in sampler.blocks])
-        self._blocks = np.split(np.arange(len(names)), np.cumsum(sizes)[:-1])
-        # A step renews a whole block, so a small one, such as r and τ, deserves more than its size.
-        shares = np.sqrt(sizes) * np.array(sampler.oversampling_factors)
-        self._shares = shares / shares.sum()
-        self._lengths = np.full(len(sizes), 0.7)  # 1 forgets the current point
-        self._tried, self._accepted = np.zeros((2, len(sizes)))
-        self._fit: tuple[Array, Array] | None = None
+        self._names = list(sampler.model.parameterization.sampled_params())
+        self._blocks = [[self._names.index(name) for name in block] for block in sampler.blocks]
+        weights = _weights(self._names, self._blocks, sampler.oversampling_factors)
+        self._thresholds = np.cumsum(weights)[:-1] / weights.sum()
+        self._lengths = np.full(len(self._blocks), 0.7)
+        self._tried, self._accepted = np.zeros((2, len(self._blocks)))
+        self._refits = 0
+        self._proposals: Proposals | None = None
 
     def refit(self) -> None:
-        """Fit the later two thirds of the chain, and adapt the lengths to their acceptance."""
-        chain, order = self._sampler.collection, self._order
+        """Fit the later two thirds of the chain, and adapt the lengths to their acceptance.
+
+        A step that depends on where the chain has just been biases it, so the adaptation dies away.
+        """
+        self._refits += 1
         rates = (self._accepted + _ACCEPTANCE) / (self._tried + 1)
-        self._lengths = np.minimum(self._lengths * np.exp(2 * (rates - _ACCEPTANCE)), 1.0)
+        gain = min(2.0, 20 / self._refits)
+        self._lengths = np.minimum(self._lengths * np.exp(gain * (rates - _ACCEPTANCE)), 1.0)
         self._tried[:] = self._accepted[:] = 0
-        if len(chain) < 10 * len(order):
-            return
-        options = {"first": len(chain) // 3, "tempered": True}
-        try:
-            factor = np.linalg.cholesky(chain.cov(**options)[np.ix_(order, order)])
-        except np.linalg.LinAlgError:  # a parameter has not moved yet
-            return
-        self._fit = chain.mean(**options)[order], factor
+        chain = self._sampler.collection
+        if len(chain) >= 10 * len(self._names):
+            table = chain.data[["weight", *self._names]].to_numpy(float)
+            rows = table[len(chain) // 3 : len(chain)]
+            with suppress(np.linalg.LinAlgError):
+                self._proposals = Proposals.fit(rows[:, 1:], rows[:, 0], self._blocks)
 
     def __call__(self) -> bool:
-        sampler = self._sampler
-        rng, current = sampler._rng, sampler.current_point
-        if self._fit is None or rng.random() < _RANDOM_WALK_SHARE:
+        rng, point = self._sampler.random_state, self._sampler.current_point.values
+        if self._proposals is None or rng.random() < _RANDOM_WALK_SHARE:
             return bool(self._random_walk())
-        (mean, factor), index = self._fit, rng.choice(len(self._blocks), p=self._shares)
-        block, length = self._blocks[index], self._lengths[index]
-        old = np.linalg.solve(factor, current.values[self._order] - mean)[block]
-        # A t is a Gaussian with a random variance, which is drawn here given the current point.
-        variance = (_FREEDOM + old @ old) / rng.chisquare(_FREEDOM + len(block))
-        noise = np.sqrt(variance) * rng.standard_normal(len(block))
-        new = np.sqrt(1 - length**2) * old + length * noise
-        trial = current.values.copy()
-        trial[self._order] += factor[:, block] @ (new - old)
+        choice = int(self._thresholds.searchsorted(rng.random(), side="right"))
+        if choice < len(self._names):
+            return self._try(*self._proposals.lines[choice].propose(point, rng))
+        block = choice - len(self._names)
+        accept = self._try(*self._proposals.blocks[block].propose(point, self._lengths[block], rng))
+        self._tried[block] += 1
+        self._accepted[block] += accept
+        return accept
+
+    def _try(self, trial: Array, hastings: float) -> bool:
+        sampler = self._sampler
         result = sampler.model.logposterior(trial)
-        # The sampler divides both by its temperature, which must not apply to the t.
-        correction = sampler.temperature * (_log_student(old) - _log_student(new))
-        accept = bool(sampler.metropolis_accept(result.logpost + correction, current.logpost))
+        # The sampler divides both by its temperature, which must not apply to the proposal.
+        corrected = result.logpost + sampler.temperature * hastings
+        accept = bool(sampler.metropolis_accept(corrected, sampler.current_point.logpost))
         sampler.process_accept_or_reject(accept, trial, result)
-        self._tried[index] += 1
-        self._accepted[index] += accept
         return accept
 
 
-def _log_student(x: Array) -> float:
-    return float(-(_FREEDOM + len(x)) / 2 * np.log1p(x @ x / _FREEDOM))
+def _weights(names: list[str], blocks: list[list[int]], oversampling: list[int]) -> Array:
+    """How often to take each parameter's step, and then each block's.
+
+    A step renews a whole block, so a small one, such as r and τ, deserves more than its size.
+    """
+    lines = np.array([_WEIGHT_OF_R if n == "r" else _WEIGHT_OF_OTHERS / len(names) for n in names])
+    whole = np.sqrt([len(block) for block in blocks]) * oversampling
+    for index, (block, factor) in enumerate(zip(blocks, oversampling, strict=True)):
+        lines[block] *= factor
+        if len(block) == 1:  # its parameter's own step does the same better
+            lines[block], whole[index] = np.maximum(lines[block], whole[index]), 0.0
+    return np.append(lines, whole)
