@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from .plugin.likelihood import DeltaMap
     from .plugin.long_steps import long_steps
     from .plugin.paths import beside_run_file
+    from .plugin.stopping import StopAtPrecision
     from .preparation.pipeline import prepare
     from .simulation.ensemble import run_ensemble
     from .simulation.simulator import Simulation
@@ -47,6 +48,7 @@ _MODULES = {
     "Sky": "simulation.sky",
     "Spectra": "physics.cmb",
     "Spectrum": "physics.emission",
+    "StopAtPrecision": "plugin.stopping",
     "SurveySimulation": "simulation.survey",
     "band_spectrum": "analysis.spectrum",
     "beside_run_file": "plugin.paths",
@@ -65,16 +67,17 @@ _MODULES = {
 
 __all__ = [
     "Dataset", "DeltaMap", "FastCAMB", "FixedCAMB", "InputError", "Parameter", "Posterior",
-    "Simulation", "Sky", "Spectra", "Spectrum", "SurveySimulation", "__version__", "band_spectrum",
-    "beside_run_file", "check_expansion", "check_robustness", "fit", "forecast", "free_tau",
-    "load_dataset", "long_steps", "null_test", "prepare", "run_ensemble", "save_dataset",
+    "Simulation", "Sky", "Spectra", "Spectrum", "StopAtPrecision", "SurveySimulation",
+    "__version__", "band_spectrum", "beside_run_file", "check_expansion", "check_robustness", "fit",
+    "forecast", "free_tau", "load_dataset", "long_steps", "null_test", "prepare", "run_ensemble",
+    "save_dataset",
 ]  # fmt: skip
 
 # Cobaya pickles the options of a chain that was started from Python, and a pickle names the module
 # of each class and function. These modules held public names in earlier releases.
 _FORMER_MODULES = (
     *("dataset", "errors", "parameters"),
-    *("analysis.null_test", "analysis.robustness", "analysis.variations"),
+    *("analysis.null_test", "analysis.reionization", "analysis.robustness", "analysis.variations"),
 )
 sys.modules.update({f"{__name__}.{name}": sys.modules[__name__] for name in _FORMER_MODULES})
 

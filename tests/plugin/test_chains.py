@@ -195,24 +195,3 @@ def test_users_text_is_plotted_as_it_is(saved):
     figure = Path("both.svg").read_text(encoding="utf-8")
     assert all(text in figure for text in ("a_b_c", "пыль", "_b -->", "my_own_name"))
     assert printable("$r = 0.01$") == "$r = 0.01$"
-
-
-def test_long_steps_sample_a_skewed_bounded_posterior():
-    """x is exponential, and y is normal about it: neither is the t that the steps are made for."""
-    temperature = 2  # it scales all four moments below
-    mcmc = {
-        "callback_function": "import_module('cobaya_deltamap').long_steps",
-        "blocking": [[1, ["x"]], [1, ["y", "z"]]],
-        **{"max_samples": 24000, "Rminus1_stop": 0, "learn_every": 500},
-        **{"temperature": temperature, "seed": 0},
-    }
-    normal = {"prior": {"min": -30, "max": 60}, "ref": 0, "proposal": 1}
-    info = {
-        "likelihood": {"skewed": "lambda x, y, z: -x - (y - x) ** 2 / 2 - z**2 / 2"},
-        "params": {"z": normal, "y": normal, "x": {"prior": [0, 50], "ref": 1, "proposal": 1}},
-    }
-    chain = run(info | {"sampler": {"mcmc": mcmc}})[1].samples(skip_samples=0.1)
-    x, y, z = (np.repeat(chain[name].to_numpy(), chain["weight"].astype(int)) for name in "xyz")
-    found = [x.mean(), x.std(), (y - x).var(), z.var()]
-    np.testing.assert_allclose(found, temperature, rtol=0.1)
-    assert np.corrcoef(z[:-4], z[4:])[0, 1] < 0.25  # 0.5 for the random walk alone

@@ -1,13 +1,16 @@
 """Print a chain's constraints and save its triangle plot. Several chains are overlaid.
 
 For a simulated sky, the input values are printed and marked. A tempered chain is cooled, and
-nested samples are kept whole.
+nested samples are kept whole. For a Markov chain, the 95% limit on r comes with its Monte Carlo
+error.
 """
 
 import argparse
+import math
 from pathlib import Path
 from typing import Any
 
+from cobaya_deltamap.analysis.upper_limit import USUAL_ERROR, upper_limit
 from cobaya_deltamap.base.errors import InputError, choose
 from cobaya_deltamap.cli import common, output
 from cobaya_deltamap.files.output import require_writable, staged
@@ -57,6 +60,8 @@ def run(arguments: argparse.Namespace) -> None:
         marks = inputs | marks
         print(f"{chain.root}: {each.numrows} samples{_treatment(chain, arguments.burn_in)}")
         _print_constraints(each, names, inputs)
+        if chain.kind == "mcmc" and each.getParamNames().parWithName("r"):
+            _print_limit(chain, each)
         if not chain.converged:
             output.warn(f"{chain.root} has not converged. Continue it with cobaya-run --resume.")
         if (effective := each.getEffectiveSamples()) < _FEW_SAMPLES:
@@ -85,6 +90,22 @@ def _print_constraints(samples: Any, names: list[str], inputs: dict[str, float])
                 [name, float(parameter.mean), float(parameter.err), *limits, inputs.get(name, "-")]
             )
     output.print_table(rows)
+
+
+def _print_limit(chain: Any, samples: Any) -> None:
+    limit = upper_limit(samples["r"], samples.weights)
+    if not math.isfinite(limit.error):
+        return
+    print(
+        f"95% upper limit: r < {limit.value:.4g}, with a Monte Carlo error of {limit.error:.2g} "
+        f"({limit.relative_error:.1%})"
+    )
+    if chain.converged and round(limit.relative_error, 3) > USUAL_ERROR:
+        output.warn(
+            f"{chain.root} is too short to fix that limit to {USUAL_ERROR:.0%}, which takes a "
+            f"chain {(limit.relative_error / USUAL_ERROR) ** 2:.1f} times as long. To continue "
+            "it, lower Rminus1_stop and use cobaya-run --resume."
+        )
 
 
 def _interval(limit: Any) -> str:

@@ -17,6 +17,16 @@ from .reader import DATASET_FILE
 log = logging.getLogger("cobaya_deltamap")
 
 RUN_FILE, CHAIN_ROOT = "run.yaml", "chains/run"
+_SAMPLER = """\
+sampler:
+  mcmc:
+    Rminus1_stop: 0.02
+    max_tries: 10000
+    # Adds steps that cross the whole posterior, and goes on until the 95% limit on r is good to 3%.
+    callback_function: import_module("cobaya_deltamap").StopAtPrecision(0.03)
+    learn_every: 20d
+"""
+MCMC_SETTINGS: dict[str, Any] = yaml.safe_load(_SAMPLER)["sampler"]["mcmc"]
 _RUN_TEXT = """\
 # Run with cobaya-run. If you move this folder, update `dataset` and `output`.
 {}
@@ -26,6 +36,7 @@ theory:
     # your own values here, or sample tau with the theory cobaya_deltamap.FastCAMB.
     cosmology: {{tau: {tau}, As: {As}}}
 
+{sampler}
 {}"""
 _BESIDE = "!!python/object/apply:cobaya_deltamap.beside_run_file [{}]"
 _FORMAT_2_TEXT = """\
@@ -36,14 +47,7 @@ likelihood:
     foregrounds: {foregrounds}
 
 {theory}
-sampler:
-  mcmc:
-    Rminus1_stop: 0.02
-    max_tries: 10000
-    # Adds steps that cross the whole posterior. The chain also works without, but takes longer.
-    callback_function: import_module("cobaya_deltamap").long_steps
-    learn_every: 20d
-
+{sampler}
 output: {output}
 """
 _FREE_TAU = """\
@@ -88,6 +92,7 @@ def run_file(dataset: Dataset, folder: Path) -> str:
             theory = _FREE_TAU.format(amplitude=1e9 * damped_amplitude({}), tau=OPTICAL_DEPTH)
         return _FORMAT_2_TEXT.format(
             theory=theory,
+            sampler=_SAMPLER,
             foregrounds=yaml.safe_dump(
                 foregrounds, default_flow_style=True, sort_keys=False, width=200
             )
@@ -102,12 +107,9 @@ def run_file(dataset: Dataset, folder: Path) -> str:
     ):
         options["space"] = "harmonic"
     likelihood = {"likelihood": {"cobaya_deltamap.DeltaMap": options}}
-    rest = {
-        "sampler": {"mcmc": {"Rminus1_stop": 0.02, "max_tries": 10000}},
-        "output": str(folder / CHAIN_ROOT),
-    }
-    blocks = (yaml.safe_dump(block, sort_keys=False) for block in (likelihood, rest))
-    return _RUN_TEXT.format(*blocks, **PAPER_COSMOLOGY)
+    output = {"output": str(folder / CHAIN_ROOT)}
+    blocks = (yaml.safe_dump(block, sort_keys=False) for block in (likelihood, output))
+    return _RUN_TEXT.format(*blocks, sampler=_SAMPLER, **PAPER_COSMOLOGY)
 
 
 def warn_of_stale_chain(folder: Path) -> None:

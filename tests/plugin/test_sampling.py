@@ -1,0 +1,136 @@
+"""The long steps, the error of a chain's limit on r, and the rule that stops a chain at it."""
+
+import re
+
+import numpy as np
+import pytest
+from cobaya import run
+from cobaya.log import LoggedError
+from scipy import signal, stats
+
+from cobaya_deltamap import InputError, StopAtPrecision
+from cobaya_deltamap.analysis.upper_limit import upper_limit
+from cobaya_deltamap.plugin.proposals import Proposals
+from validation.chain_limits import StandIn, half_gaussian, heavy_tail, measure
+
+pytestmark = pytest.mark.usefixtures("scratch")
+
+
+def test_long_steps_sample_a_skewed_bounded_posterior():
+    """x is exponential, and y is normal about it: neither is the t that the steps are made for."""
+    temperature = 2  # it scales all four moments below
+    mcmc = {
+        "callback_function": "import_module('cobaya_deltamap').long_steps",
+        "blocking": [[1, ["x"]], [1, ["y", "z"]]],
+        **{"max_samples": 24000, "Rminus1_stop": 0, "learn_every": 500},
+        **{"temperature": temperature, "seed": 0},
+    }
+    normal = {"prior": {"min": -30, "max": 60}, "ref": 0, "proposal": 1}
+    info = {
+        "likelihood": {"skewed": "lambda x, y, z: -x - (y - x) ** 2 / 2 - z**2 / 2"},
+        "params": {"z": normal, "y": normal, "x": {"prior": [0, 50], "ref": 1, "proposal": 1}},
+    }
+    chain = run(info | {"sampler": {"mcmc": mcmc}})[1].samples(skip_samples=0.1)
+    x, y, z = (np.repeat(chain[name].to_numpy(), chain["weight"].astype(int)) for name in "xyz")
+    found = [x.mean(), x.std(), (y - x).var(), z.var()]
+    np.testing.assert_allclose(found, temperature, rtol=0.1)
+    assert np.corrcoef(z[:-4], z[4:])[0, 1] < 0.25  # 0.5 for the random walk alone
+
+
+def fitted(rng, weights=None):
+    """Proposals for correlated samples, whose second column is skewed. The last is the slowest."""
+    samples = rng.standard_normal((500, 3))
+    samples[:, 1] = rng.exponential(size=500)
+    samples[:, 0] += samples[:, 1] + samples[:, 2]
+    return Proposals.fit(samples, np.ones(500) if weights is None else weights, [[2], [1, 0]])
+
+
+@pytest.mark.parametrize("heaviest", [1, 300])
+def test_a_parameters_step_has_the_density_that_it_states(heaviest):
+    """Weighted by their Hastings terms, its draws follow any law: here a normal one."""
+    rng = np.random.default_rng(0)
+    line = fitted(rng, np.append(np.ones(499), heaviest)).lines[1]
+    trials, hastings = zip(*(line.propose(line.mean, rng) for _ in range(20000)), strict=True)
+    x = (np.array(trials) - line.mean) @ line.whitener
+    weights = stats.norm.pdf(x) * np.exp(hastings)
+    found = [np.average(x < edge, weights=weights) for edge in (-1, 0, 1)]
+    np.testing.assert_allclose(found, stats.norm.cdf([-1, 0, 1]), atol=0.02)
+
+
+def test_no_step_moves_a_slower_block():
+    rng, point = np.random.default_rng(0), np.array([0.1, 0.2, 0.3])
+    steps = fitted(rng)
+    trials = [steps.lines[0].propose(point, rng), steps.blocks[1].propose(point, 0.5, rng)]
+    assert all(list(trial == point) == [False, False, True] for trial, _ in trials)
+
+
+def test_a_heavy_tail_is_sampled_out_to_its_99_percent_limit():
+    settings = {"max_samples": 12000, "Rminus1_stop": 0, "learn_every": 500}
+    found = measure(StandIn(heavy_tail, 4), 0, **settings)
+    assert found["stated"] < 0.03 and abs(found["95%"] - 1) < 3 * found["stated"]
+    assert found["99%"] == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("memory", [0, 0.9])
+def test_the_stated_error_is_the_scatter_between_chains(memory):
+    """Half-normal samples of an autoregressive series, with weights."""
+    rng = np.random.default_rng(0)
+    noise = np.sqrt(1 - memory**2) * rng.standard_normal((300, 5000))
+    chains = abs(signal.lfilter([1], [1, -memory], noise))
+    limits = [upper_limit(chain, rng.geometric(0.5, chain.size)) for chain in chains]
+    values, errors = np.transpose([(limit.value, limit.error) for limit in limits])
+    assert values.mean() == pytest.approx(1.96, abs=0.02)
+    assert errors.mean() == pytest.approx(values.std(), rel=0.15)
+
+
+def test_a_limit_near_zero_has_its_error_relative_to_the_width():
+    values = np.random.default_rng(0).normal(-1.645, 1, 4000)
+    limit = upper_limit(values, np.ones(4000))
+    assert limit.relative_error == pytest.approx(limit.error, rel=0.05)
+    assert limit.effective_samples == pytest.approx(4000, rel=0.4)
+
+
+def test_a_stricter_precision_takes_a_longer_chain():
+    loose, strict = (
+        measure(StandIn(half_gaussian, 1), 0, Rminus1_stop=1, callback_function=callback)
+        for callback in (StopAtPrecision(0.06), StopAtPrecision(0.02))
+    )
+    assert strict["stated"] < 0.02 < loose["stated"] < 0.06
+    assert strict["steps"] > 3 * loose["steps"] and abs(strict["95%"] - 1) < 0.06
+
+
+def half_normal(name="r", **mcmc):
+    return {
+        "likelihood": {"normal": f"lambda {name}: -{name} ** 2 / 2"},
+        "params": {name: {"prior": [0, 20], "ref": 1, "proposal": 1}},
+        "sampler": {"mcmc": {"seed": 0, "Rminus1_stop": 0.5, "learn_every": 200, **mcmc}},
+        "output": "chain",
+    }
+
+
+@pytest.mark.parametrize("temperature", [1, 3])
+def test_plot_prints_the_error_at_which_the_chain_stopped(command, temperature):
+    run(half_normal(callback_function=StopAtPrecision(), temperature=temperature))
+    said = command("plot", "chain")
+    limit, error, percent = map(
+        float, re.search(r"r < (\S+), .* error of (\S+) \((\S+)%\)", said.out).groups()
+    )
+    assert 1.5 < percent <= 3 and abs(limit - 1.96) < 3 * error
+    assert "too short" not in said.err
+
+
+def test_plot_warns_of_a_converged_chain_whose_limit_is_rough(command):
+    run(half_normal(Rminus1_cl_stop=1))
+    assert "too short to fix that limit to 3%" in command("plot", "chain").err
+
+
+def test_without_r_only_cobayas_criteria_apply():
+    sampler = run(half_normal("x", callback_function=StopAtPrecision(1e-4)))[1]
+    assert sampler.converged and sampler.n() < 2000
+
+
+def test_settings_that_cannot_work_are_refused():
+    with pytest.raises(InputError, match="0.03 for 3%"):
+        StopAtPrecision(3)
+    with pytest.raises(LoggedError, match="leave out `callback_every`"):
+        run(half_normal(callback_function=StopAtPrecision(), callback_every=70))
