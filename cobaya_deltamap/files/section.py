@@ -80,6 +80,12 @@ class Section:
             raise self.error(f"{key} must be a plain number{bound}, such as 2.5, not {text!r}.")
         return value
 
+    def numbers(self, key: str, *, minimum: float = 0.0) -> list[float]:
+        """A list of numbers, or a single one."""
+        return [
+            self.updated(**{key: each}).number(key, minimum=minimum) for each in self.texts(key)
+        ]
+
     def integer(self, key: str) -> int:
         value = self.number(key)
         if not value.is_integer():

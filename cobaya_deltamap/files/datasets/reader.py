@@ -17,6 +17,7 @@ from cobaya_deltamap.data.dataset import (
     check_channels,
     check_window,
 )
+from cobaya_deltamap.data.stated_model import Prior, StatedModel
 from cobaya_deltamap.files.maps.conventions import (
     CONVENTION_KEYS,
     FRAME_NAMES,
@@ -28,6 +29,7 @@ from cobaya_deltamap.files.maps.matrices import read_matrix
 from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.files.tables.bandpasses import BAND_KEYS, number_repeats, read_band, read_name
 from cobaya_deltamap.files.tables.multipoles import read_noise_shape
+from cobaya_deltamap.physics.foregrounds import parse_foregrounds
 from cobaya_deltamap.physics.windows import Window
 
 DATASET_FILE = "dataset.yaml"
@@ -43,6 +45,8 @@ SHARED_CHANNEL_KEYS = (
 DATASET_KEYS = (*SHARED_KEYS, "nside", "lmax", "templates", "discarded_modes", "provenance")
 MASKED_KEYS = ("channels", "templates", "frame", "exact", "wavelet", "provenance")
 """The keys of format 2."""
+SPECTRA_KEYS = ("channels", "spectra", "foregrounds", "priors", "provenance")
+"""Those of format 3."""
 CHANNEL_KEYS = (*SHARED_CHANNEL_KEYS, "noise_shape", "flipped_map")
 _TEMPLATE_KEYS = (*BAND_KEYS, "map", "component", *CONVENTION_KEYS)
 _LARGEST_TEMPLATE = 128
@@ -98,7 +102,8 @@ def read_smoothed(top: Section) -> SmoothedDataset:
 def open_dataset(path: str | PathLike[str]) -> Section:
     """The top level of a dataset's YAML file."""
     file = Path(path).expanduser()
-    return Section.open(file / DATASET_FILE if file.is_dir() else file, DATASET_KEYS, MASKED_KEYS)
+    file = file / DATASET_FILE if file.is_dir() else file
+    return Section.open(file, DATASET_KEYS, MASKED_KEYS, SPECTRA_KEYS)
 
 
 def open_mask(top: Section, key: str = "mask") -> MapFile:
@@ -123,23 +128,40 @@ def read_channel(entry: Section, window: Window) -> Channel:
     return Channel(read_name(entry), read_band(entry), _read_noise(entry, window), fwhm)
 
 
-def read_provenance(top: Section) -> dict[str, Any]:
+def read_provenance(top: Section, key: str = "provenance") -> dict[str, Any]:
     """How the dataset was made: free-form, with numbers and flags read as such."""
-
-    def convert(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: convert(item) for key, item in value.items()}
-        if isinstance(value, list):
-            return [convert(item) for item in value]
-        for kind in (int, float):
-            try:
-                return kind(value)
-            except (TypeError, ValueError):
-                continue
-        return {"true": True, "false": False}.get(value, value)
-
-    provenance = convert(top.raw("provenance") or {})
+    provenance = _typed(top.raw(key) or {})
     return provenance if isinstance(provenance, dict) else {"note": provenance}
+
+
+def read_stated_model(top: Section) -> StatedModel:
+    """`foregrounds` as in the likelihood, and `priors`: a value, or a mean and a width."""
+    foregrounds = _typed(top.raw("foregrounds"))
+    if "priors" not in top:
+        return StatedModel(foregrounds)
+    names = ["s", *(p.name for c in parse_foregrounds(foregrounds) for p in c.parameters)]
+    listed = Section(top.raw("priors"), names, f"{top.where}: priors", top.folder)
+    priors = {}
+    for name in filter(listed.__contains__, names):
+        mean, *width = listed.numbers(name, minimum=-np.inf)
+        if len(width) > 1 or min(width, default=0) < 0:
+            raise listed.error(f"{name} takes a value, or [mean, standard deviation].")
+        priors[name] = Prior(mean, sum(width))
+    return StatedModel(foregrounds, priors)
+
+
+def _typed(value: Any) -> Any:
+    """What YAML holds, with numbers and flags in place of their text."""
+    if isinstance(value, dict):
+        return {key: _typed(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_typed(item) for item in value]
+    for kind in (int, float):
+        try:
+            return kind(value)
+        except (TypeError, ValueError):
+            continue
+    return {"true": True, "false": False}.get(value, value)
 
 
 def _read_noise(entry: Section, window: Window) -> Noise:

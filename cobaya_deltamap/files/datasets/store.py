@@ -1,4 +1,4 @@
-"""Loading and saving a dataset of either format."""
+"""Loading and saving a dataset of any format."""
 
 from collections.abc import Iterable
 from os import PathLike
@@ -6,6 +6,7 @@ from pathlib import Path
 
 import yaml
 
+from cobaya_deltamap.data.cross_spectra import SpectraDataset
 from cobaya_deltamap.data.dataset import Dataset, SmoothedDataset
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.files.output import staged
@@ -13,13 +14,14 @@ from cobaya_deltamap.files.output import staged
 from .masked_format import read_masked, write_masked
 from .reader import DATASET_FILE, open_dataset, read_smoothed
 from .run_file import RUN_FILE, run_file, warn_of_stale_chain
+from .spectra_format import read_spectra, write_spectra
 from .writer import write_smoothed, write_templates
 
 
 def load_dataset(path: str | PathLike[str]) -> Dataset:
     """Read a dataset from its YAML file, or from the folder that holds `dataset.yaml`."""
     top = open_dataset(path)
-    return read_smoothed(top) if top.format == 1 else read_masked(top)
+    return (read_smoothed, read_masked, read_spectra)[top.format - 1](top)
 
 
 def save_dataset(
@@ -37,6 +39,8 @@ def save_dataset(
     with staged(folder, force=force, inputs=inputs) as stage:
         if isinstance(dataset, MaskedDataset):
             content = write_masked(dataset, stage)
+        elif isinstance(dataset, SpectraDataset):
+            content = write_spectra(dataset, stage)
         else:
             assert isinstance(dataset, SmoothedDataset)
             content = write_smoothed(dataset, stage)

@@ -53,7 +53,9 @@ class BandLikelihood(Protocol):
 
 def band_likelihood(spectra: CrossSpectra) -> BandLikelihood:
     """The likelihood that the spectra call for."""
-    return {WISHART: Wishart, GAUSSIAN: Gaussian}.get(spectra.likelihood, HamimecheLewis)(spectra)
+    if spectra.likelihood == WISHART:
+        return Wishart(spectra)
+    return Gaussian(spectra) if spectra.likelihood == GAUSSIAN else HamimecheLewis(spectra)
 
 
 class _Precision:

@@ -59,8 +59,9 @@ def read_spectra_survey(path: Path, channels: Sequence[str]) -> SpectraSurvey:
         raise top.error("a CosmoMC dataset names its own noise and fiducial spectra. Remove these.")
     else:
         release = read_sacc(named, channels, noise, fiducial)
-    truth = read_provenance(top.updated(provenance=top.raw("truth")))
-    return SpectraSurvey(path, release, _read_modes(top) if "modes" in top else None, truth)
+    modes = np.array(top.numbers("modes", minimum=1)) if "modes" in top else None
+    truth = read_provenance(top, "truth")
+    return SpectraSurvey(path, release, modes, truth)
 
 
 def _is_release(path: Path) -> bool:
@@ -82,10 +83,3 @@ def _read_release(path: Path, channels: Sequence[str]) -> Release:
             raise InputError(f"{path.parent} holds several datasets. Name one, such as {path}.")
     read = read_cosmomc if path.suffix == _COSMOMC else read_sacc
     return read(require_file(path), channels)
-
-
-def _read_modes(top: Section) -> Array:
-    modes = np.array([top.updated(modes=text).number("modes") for text in top.texts("modes")])
-    if modes.min() < 1:
-        raise top.error("`modes` counts the independent values behind each band: at least 1.")
-    return modes

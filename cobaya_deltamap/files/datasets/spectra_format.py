@@ -1,0 +1,44 @@
+"""The files of a dataset of format 3. docs/files.md describes them."""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from cobaya_deltamap.data.cross_spectra import CrossSpectra, SpectraDataset
+from cobaya_deltamap.files.section import Section
+from cobaya_deltamap.files.tables.bandpasses import BAND_KEYS, read_band, read_name
+
+from .arrays import read_archive, read_rows
+from .reader import read_provenance, read_stated_model
+from .writer import write_band
+
+_FILE = "spectra.npz"
+_REQUIRED = ("ell", "values", "windows", "window_rows")
+
+
+def write_spectra(dataset: SpectraDataset, stage: Path) -> dict[str, Any]:
+    """Write the arrays into `stage`, and return the keys that name them."""
+    arrays = {name: each for name, each in vars(dataset.spectra).items() if each is not None}
+    np.savez(stage / _FILE, **arrays)
+    entries = [write_band(stage, c) | {"row": row} for row, c in enumerate(dataset.channels)]
+    model = dataset.stated_model
+    priors = {name: [p.mean, p.width] if p.width else p.mean for name, p in model.priors.items()}
+    stated = {"foregrounds": model.foregrounds, "priors": priors}
+    return {"spectra": _FILE, "channels": entries} | {k: v for k, v in stated.items() if v}
+
+
+def read_spectra(top: Section) -> SpectraDataset:
+    """The dataset that the top level of its YAML file describes."""
+    optional = [field.name for field in fields(CrossSpectra) if field.name not in _REQUIRED]
+    spectra = CrossSpectra(**read_archive(top.file("spectra"), _REQUIRED, optional))
+    entries = top.entries("channels", (*BAND_KEYS, "row"))
+    return SpectraDataset.of(
+        [read_name(entry) for entry in entries],
+        [read_band(entry) for entry in entries],
+        spectra.of_channels(read_rows(top, entries, spectra.values.shape[-1])),
+        stated_model=read_stated_model(top),
+        provenance=read_provenance(top),
+        source=top.where,
+    )
