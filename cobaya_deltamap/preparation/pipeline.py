@@ -1,7 +1,7 @@
-"""`prepare`: from a survey file to a dataset on disk, by either preparation."""
+"""`prepare`: from a survey file to a dataset on disk, of maps by either preparation or of spectra."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -23,6 +23,9 @@ from .masked.gaps import Mask
 from .masked.projector import Projector
 from .masked.scales import REACH, Scales, check_request, choose_scales
 from .smoothed.smooth_first import smooth_first
+from .spectra.default_model import default_model
+from .spectra.selection import spectra_dataset
+from .spectra.survey import SpectraSurvey, holds_spectra, read_spectra_survey
 from .survey.independence import check_splits
 from .survey.reader import Survey, read_survey
 
@@ -38,6 +41,7 @@ def prepare(
     lmin: int | None = None,
     lmax: int | None = None,
     exact_lmax: int | None = None,
+    channels: Sequence[str] = (),
     nside: int | None = None,
     seed: int | None = None,
     fwhm_arcmin: float | None = None,
@@ -49,7 +53,9 @@ def prepare(
 
     The maps are masked first, and used from `lmin` to `lmax`, by default as far as they support.
     The exact part goes to `exact_lmax`: by default 11, or `lmax` if that is at most 32. The wavelet
-    part takes the rest.
+    part takes the rest. `channels` names those to use, by default all.
+
+    For a survey of cross-spectra, or the release's own file, `lmin` and `lmax` choose bands.
 
     With `nside` it is the paper's preparation instead. `seed` then draws the regularizing noise,
     `lmax` defaults to 3 `nside` − 1, and the common beam to 2.5 pixels. With `approximate_beams`
@@ -57,18 +63,27 @@ def prepare(
     """
     refuse_overwrite(Path(out), (DATASET_FILE, RUN_FILE), force)
     dataset: Dataset
-    if nside is None:
-        unused = {
-            "--seed": seed,
-            "--fwhm": fwhm_arcmin,
-            "--approximate-beams": approximate_beams or None,
-        }
-        if given := [name for name, value in unused.items() if value is not None]:
+    inputs: Survey | SpectraSurvey
+    of_paper = {
+        "--seed": seed,
+        "--fwhm": fwhm_arcmin,
+        "--approximate-beams": approximate_beams or None,
+    }
+    if holds_spectra(Path(survey)):
+        if given := _given({"--nside": nside, "--exact-lmax": exact_lmax} | of_paper):
+            raise InputError(
+                f"{survey}: {given[0]} has no meaning for cross-spectra. Leave it out."
+            )
+        inputs = read_spectra_survey(Path(survey), channels)
+        dataset = spectra_dataset(inputs, lmin, lmax)
+        dataset = replace(dataset, stated_model=default_model(dataset))
+    elif nside is None:
+        if given := _given(of_paper):
             raise InputError(
                 f"{given[0]} belongs to the paper's preparation. Masking first adds no noise and "
                 "keeps the widest of the maps' own beams. Leave it out, or add --nside."
             )
-        inputs = read_survey(Path(survey), check_request(lmin, lmax, exact_lmax), REACH)
+        inputs = read_survey(Path(survey), check_request(lmin, lmax, exact_lmax), REACH, channels)
         scales = choose_scales(inputs.channels, lmin, lmax, exact_lmax, str(survey))
         check_splits(inputs.channels, str(survey))
         dataset = _mask_first(inputs, scales, progress)
@@ -85,11 +100,15 @@ def prepare(
             )
         window = Window.standard(nside, lmax, fwhm_arcmin)
         check_window(window, "prepare")
-        inputs = read_survey(Path(survey), window.lmax)
+        inputs = read_survey(Path(survey), window.lmax, names=channels)
         check_splits(inputs.channels, str(survey))
         dataset = smooth_first(inputs, window, seed, approximate_beams, progress)
     dataset = replace(dataset, provenance=_provenance(inputs, dataset.provenance))
     return save_dataset(dataset, out, force=force, inputs=inputs.inputs)
+
+
+def _given(options: Mapping[str, object]) -> list[str]:
+    return [name for name, value in options.items() if value is not None]
 
 
 def _mask_first(survey: Survey, scales: Scales, progress: bool) -> Dataset:
@@ -122,7 +141,7 @@ def _mask_first(survey: Survey, scales: Scales, progress: bool) -> Dataset:
     return projector.dataset(reduced, {})
 
 
-def _provenance(survey: Survey, own: Mapping[str, Any]) -> dict[str, Any]:
+def _provenance(survey: Survey | SpectraSurvey, own: Mapping[str, Any]) -> dict[str, Any]:
     return {
         "made_by": f"cobaya-deltamap {__version__} prepare",
         "survey": str(survey.path),

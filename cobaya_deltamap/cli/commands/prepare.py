@@ -1,8 +1,9 @@
-"""Turn a survey's full-resolution maps into a dataset.
+"""Turn a survey's full-resolution maps, or its cross-spectra, into a dataset.
 
 Masks the maps and matches their beams. The largest scales become the exact part, and the B modes
 above them the wavelet part. With --nside it is the paper's preparation instead, which smooths first
-and hardly masks the Galaxy. Also writes a Cobaya file that runs the dataset.
+and hardly masks the Galaxy. Of cross-spectra it keeps BB, in the bands whose centres lie from
+--lmin to --lmax. Also writes a Cobaya file that runs the dataset.
 """
 
 import argparse
@@ -13,8 +14,14 @@ from cobaya_deltamap.preparation.pipeline import prepare
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("survey", metavar="SURVEY", help="YAML file that lists the maps")
+    parser.add_argument(
+        "survey",
+        metavar="SURVEY",
+        help="YAML file that lists the maps or the spectra; a CosmoMC .dataset or SACC file; or "
+        "bicep_keck_2018, as cobaya-install gets it",
+    )
     common.add_output(parser)
+    parser.add_argument("--channels", nargs="+", metavar="NAME", help="use only these channels")
     parser.add_argument(
         "--lmin", type=int, help="lowest multipole; above the exact part's it leaves that part out"
     )
@@ -51,6 +58,7 @@ def run(arguments: argparse.Namespace) -> None:
         lmin=arguments.lmin,
         lmax=arguments.lmax,
         exact_lmax=arguments.exact_lmax,
+        channels=arguments.channels or (),
         fwhm_arcmin=arguments.fwhm,
         approximate_beams=arguments.approximate_beams,
         force=arguments.force,

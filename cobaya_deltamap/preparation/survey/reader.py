@@ -12,7 +12,7 @@ import healpy as hp
 import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
-from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.errors import InputError, choose
 from cobaya_deltamap.data.dataset import REGULARIZING_NOISE, check_channels, check_distinct
 from cobaya_deltamap.files.datasets.reader import SHARED_CHANNEL_KEYS, SHARED_KEYS, open_mask
 from cobaya_deltamap.files.maps.conventions import Hints, settle_frames
@@ -112,13 +112,15 @@ class Survey:
     truth: dict[str, float]
 
 
-def read_survey(path: Path, lmax: int, reach: int | None = None) -> Survey:
-    """Read a survey file whose maps are to be used up to `lmax`.
+def read_survey(
+    path: Path, lmax: int, reach: int | None = None, names: Sequence[str] = ()
+) -> Survey:
+    """Read a survey file whose maps are to be used up to `lmax`: those `names`, or all.
 
     Beams and noise spectra are continued to `reach`, by default `lmax`. What each channel was
     taken to be is logged.
     """
-    survey, summary = _read_survey(path, lmax, reach)
+    survey, summary = _read_survey(path, lmax, reach, names)
     log.info("%s", summary)
     for doubt in _doubts(survey.channels):
         log.warning("%s: %s", path, doubt)
@@ -149,13 +151,18 @@ def misordered_maps(path: Path, names: Collection[str]) -> list[str]:
     return list(filter(None, found))
 
 
-def _read_survey(path: Path, lmax: int, reach: int | None) -> tuple[Survey, str]:
+def _read_survey(
+    path: Path, lmax: int, reach: int | None, names: Sequence[str] = ()
+) -> tuple[Survey, str]:
     if isinstance(content := read_yaml(path), dict) and content.keys() & _OF_A_DATASET:
         raise InputError(
             f"{path} is a dataset, which is prepared already. Give the survey that lists the maps."
         )
     top = Section.open(path, SURVEY_KEYS)
     entries = number_repeats(top.entries("channels", SURVEY_CHANNEL_KEYS))
+    if names:
+        named = {read_name(entry): entry for entry in entries}
+        entries = [named[choose("channel", n, named, top.where)] for n in dict.fromkeys(names)]
     _warn_of_idle_keys(top, entries)
     _warn_of_pr4(top, entries)
     maps = [_open_maps(top, entry, lmax) for entry in entries]
