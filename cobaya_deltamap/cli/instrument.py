@@ -11,6 +11,8 @@ from cobaya_deltamap.files.maps.conventions import Hints
 from cobaya_deltamap.files.maps.healpix import MapFile
 from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.preparation.survey.reader import SURVEY_CHANNEL_KEYS, SURVEY_KEYS
+from cobaya_deltamap.simulation.cross_spectra import SpectraSimulation
+from cobaya_deltamap.simulation.ensemble import AnySimulation
 from cobaya_deltamap.simulation.presets import PRESETS, SURVEY_PRESETS, channel_list
 from cobaya_deltamap.simulation.simulator import Simulation
 from cobaya_deltamap.simulation.survey import SurveySimulation
@@ -21,18 +23,25 @@ _SHARED = ("fwhm_arcmin", "pixel_window", "cosine_window")
 _NOT_SIMULATED = ("splits", "band_limit", "wavelet_mask", "match_beams")
 _OF_SURVEYS = ("lmin", "exact_lmax", "hits", "splits")
 _NAMES = (
-    *("preset", "frequencies", "instrument", "noise", "bandwidths", "beams", "survey"),
+    *("preset", "frequencies", "instrument", "noise", "bandwidths", "beams", "survey", "spectra"),
     *("common_noise", "nside", "mask", "mask_column", "lmax", "fwhm", *_OF_SURVEYS),
 )
 
 
 def add_instrument(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("instrument")
-    group.add_argument(
+    kind = group.add_mutually_exclusive_group()
+    kind.add_argument(
         "--survey",
         action="store_const",
         const=True,
         help="raw maps with their own beams, instead of the paper's smoothed maps",
+    )
+    kind.add_argument(
+        "--spectra",
+        action="store_const",
+        const=True,
+        help="BB cross-spectra from --lmin to --lmax (default: so_sat, 30 to 255)",
     )
     raw = ", ".join(name for name in SURVEY_PRESETS if name not in PRESETS)
     source = group.add_mutually_exclusive_group()
@@ -62,7 +71,7 @@ def add_instrument(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=float,
         metavar="ARCMIN",
-        help="with --survey: FWHM at each frequency",
+        help="with --survey or --spectra: FWHM at each frequency",
     )
     group.add_argument("--common-noise", type=float, metavar="X", help="µK·arcmin (default: 0.2)")
     group.add_argument("--nside", type=int, help="default: 4, or 64 with --survey")
@@ -72,7 +81,9 @@ def add_instrument(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--mask-column", metavar="NAME", help="if that file has several masks")
     common.add_window(group)
-    group.add_argument("--lmin", type=int, help="with --survey: lowest multipole, as in prepare")
+    group.add_argument(
+        "--lmin", type=int, help="with --survey or --spectra: lowest multipole, as in prepare"
+    )
     group.add_argument(
         "--exact-lmax", type=int, metavar="LMAX", help="with --survey: as in prepare"
     )
@@ -87,10 +98,15 @@ def is_described(arguments: argparse.Namespace) -> bool:
     return any(getattr(arguments, name) is not None for name in _NAMES)
 
 
-def build_simulation(arguments: argparse.Namespace, **others: Any) -> Simulation | SurveySimulation:
+def build_simulation(arguments: argparse.Namespace, **others: Any) -> AnySimulation:
     """The instrument that the arguments describe. `others` are defaults, and the sky."""
     options = others | _instrument_options(arguments)
     own = {name: v for name in _OF_SURVEYS if (v := getattr(arguments, name)) is not None}
+    if arguments.spectra:
+        for name in ("nside", "fwhm", "common_noise", "exact_lmax", "hits", "splits"):
+            if getattr(arguments, name) is not None:
+                raise InputError(f"--{name.replace('_', '-')} is for maps. Leave it out.")
+        return SpectraSimulation(**options, **own)
     if not arguments.survey:
         if given := [*own, *["beams"] * bool(arguments.beams)]:
             raise InputError(f"--{given[0].replace('_', '-')} needs --survey.")
@@ -119,7 +135,7 @@ def _instrument_options(arguments: argparse.Namespace) -> dict[str, Any]:
         "common_noise": arguments.common_noise,
         "channels": _channels(arguments),
     }
-    read = _read_survey if arguments.survey else _read_instrument
+    read = _read_survey if arguments.survey or arguments.spectra else _read_instrument
     stated = read(Path(arguments.instrument)) if arguments.instrument else {}
     return stated | {name: value for name, value in given.items() if value is not None}
 

@@ -17,9 +17,11 @@ from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.resources import mpi_size, progress_bar, usable_cores
 from cobaya_deltamap.inference.posterior import Posterior
 
+from .cross_spectra import SpectraSimulation
 from .simulator import Simulation
 from .survey import SurveySimulation
 
+AnySimulation = Simulation | SurveySimulation | SpectraSimulation
 Row = dict[str, Any]
 _FORMAT = 1
 _LARGEST_BATCH = 20
@@ -32,7 +34,7 @@ def best_fit(posterior: Posterior) -> Row:
 
 @dataclass(frozen=True)
 class _Task:
-    simulation: Simulation | SurveySimulation
+    simulation: AnySimulation
     seed: int
     analysis: Callable[[Posterior], Mapping[str, Any]]
     options: Mapping[str, Any]
@@ -63,7 +65,7 @@ class _Task:
 
 
 def run_ensemble(
-    simulation: Simulation | SurveySimulation,
+    simulation: AnySimulation,
     count: int,
     *,
     seed: int = 0,

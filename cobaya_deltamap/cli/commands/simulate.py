@@ -1,6 +1,7 @@
 """Write a simulated dataset or survey, or fit an ensemble of them.
 
-With --survey it writes raw maps and DIR/survey.yaml, for `prepare`.
+With --survey it writes raw maps and DIR/survey.yaml, for `prepare`. With --spectra it writes
+cross-spectra as SACC files, and their survey file.
 With --realizations, no maps are written: each realization is fitted, and its result is added to
 DIR/fits.jsonl. The same command resumes after an interruption, and runs under mpirun.
 """
@@ -18,8 +19,9 @@ from cobaya_deltamap.files.datasets.reader import DATASET_FILE
 from cobaya_deltamap.files.datasets.store import save_dataset
 from cobaya_deltamap.files.output import refuse_overwrite, require_writable
 from cobaya_deltamap.simulation.ensemble import run_ensemble
+from cobaya_deltamap.simulation.simulator import Simulation
 from cobaya_deltamap.simulation.sky import DUST_MODELS, SYNCHROTRON_MODELS, Sky
-from cobaya_deltamap.simulation.survey import SURVEY_FILE, SurveySimulation
+from cobaya_deltamap.simulation.survey import SURVEY_FILE
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -75,7 +77,8 @@ def run(arguments: argparse.Namespace) -> None:
             raise InputError("Model options apply to the fits of --realizations. Remove them.")
         if arguments.survey and {arguments.lmin, arguments.lmax, arguments.exact_lmax} != {None}:
             raise InputError("Raw maps hold every multipole. Choose them in `prepare` instead.")
-        refuse_overwrite(out, [SURVEY_FILE if arguments.survey else DATASET_FILE], arguments.force)
+        raw = arguments.survey or arguments.spectra
+        refuse_overwrite(out, [SURVEY_FILE if raw else DATASET_FILE], arguments.force)
     elif arguments.force:
         raise InputError(f"An ensemble resumes. To start again, delete {out / 'fits.jsonl'}.")
     else:
@@ -86,7 +89,7 @@ def run(arguments: argparse.Namespace) -> None:
         arguments, r=arguments.r, sky=sky, systematics=dict(arguments.systematics)
     )
     if arguments.realizations is None:
-        if isinstance(simulation, SurveySimulation):
+        if not isinstance(simulation, Simulation):
             path = simulation.write(out, arguments.seed, force=arguments.force)
             print(f"Wrote {path}. Next:\n  cobaya-deltamap prepare {path} --out {out / 'dataset'}")
         else:
