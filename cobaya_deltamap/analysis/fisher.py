@@ -11,8 +11,9 @@ from cobaya_deltamap.inference.posterior import Posterior
 def sigma_r(
     posterior: Posterior, params: Mapping[str, float], fixed: Collection[str] = ()
 ) -> float:
-    """The Fisher error on r, marginalized over s or τ and over `A_lens`, unless `fixed`."""
-    return _error(posterior.fisher(params, fixed), 0, posterior.cosmology.scalar.name not in fixed)
+    """The Fisher error on r, marginalized over s or τ and over `A_lens`, unless held."""
+    held = {*fixed, *posterior.stated_values}
+    return _error(posterior.fisher(params, fixed), 0, posterior.cosmology.scalar.name not in held)
 
 
 def sigma_s(posterior: Posterior, params: Mapping[str, float]) -> float:

@@ -88,8 +88,7 @@ def fit(
 def held(posterior: Posterior, fixed: Mapping[str, float]) -> dict[str, float]:
     """The parameters that `fit` does not vary, with their values."""
     degenerate = posterior.lensing_is_s and fixed.keys().isdisjoint(("s", LENSING.name))
-    stated = {name: prior.mean for name, prior in posterior.priors.items() if not prior.width}
-    return stated | ({"s": 1.0} if degenerate else {}) | dict(fixed)
+    return posterior.stated_values | ({"s": 1.0} if degenerate else {}) | dict(fixed)
 
 
 def log_offsets(posterior: Posterior, params: Mapping[str, float]) -> dict[str, float]:

@@ -67,7 +67,8 @@ def forecast(
 def cleaning_weights(posterior: Posterior, params: Mapping[str, float], depths: Array) -> Array:
     """The least noisy weights that cancel every foreground column, for white noise of `depths`."""
     matrix = posterior.model.leading_columns(params)
-    if matrix.shape[1] > len(depths):  # only a prior makes up for the missing channels
+    # Only a prior makes up for missing channels, and a release need not state its noise.
+    if matrix.shape[1] > len(depths) or np.isnan(depths).any():
         return np.full(len(depths), np.nan)
     scales = 1 / depths if depths.min() > 0 else np.ones(len(depths))
     return cancelling_combinations(matrix, scales)[0][:, -1]

@@ -1,6 +1,7 @@
 """How the commands report: tables, JSON, warnings and the exit status."""
 
 import json
+import math
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -18,6 +19,11 @@ def print_table(rows: Sequence[Sequence[object]]) -> None:
 def print_json(content: Mapping[str, Any]) -> None:
     """Strict JSON, with null for NaN."""
     print(json.dumps(json.loads(json.dumps(content), parse_constant=lambda _: None)))
+
+
+def level(noise: float, form: str = ".3g") -> str:
+    """A noise level with its unit."""
+    return "not known" if math.isnan(noise) else f"{noise:{form}} µK·arcmin"
 
 
 def warn(message: str) -> None:

@@ -103,6 +103,11 @@ class Posterior:
         return {parameter.name: parameter.start for parameter in self.parameters}
 
     @property
+    def stated_values(self) -> dict[str, float]:
+        """The parameters that the dataset's `priors` fix."""
+        return {name: prior.mean for name, prior in self.priors.items() if not prior.width}
+
+    @property
     def spectra(self) -> Spectra:
         """What r and s rescale at the starting point."""
         return self.cosmology.at(self.start)[1]

@@ -1,4 +1,4 @@
-"""What can still go wrong on a sky that was masked first: does r move with the choices made?"""
+"""What a good fit can hide: does r move with the choices made?"""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -11,7 +11,6 @@ from cobaya_deltamap.analysis.fisher import sigma_r
 from cobaya_deltamap.analysis.fitting import Fit, fit
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import Dataset
-from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.inference.posterior import Posterior
 
 from .wider_mask import BRIGHT_SHARE, without_bright_sky
@@ -66,12 +65,12 @@ class RobustnessCheck:
 
 
 def check_robustness(dataset: Dataset, **options: Any) -> RobustnessCheck:
-    """Fit a dataset of format 2 as it is, and with each variation. `options` go to `Posterior`.
+    """Fit format 2 or 3 as it is, and with each variation. `options` go to `Posterior`.
 
     The fits may have negative r, so that the bound at zero hides no shift.
     """
-    if not isinstance(dataset, MaskedDataset):
-        raise InputError(f"{dataset.source}: this needs format 2. Use check_expansion.")
+    if not dataset.parts:
+        raise InputError(f"{dataset.source}: this needs format 2 or 3. Use check_expansion.")
     posterior = Posterior(dataset, **options)
     best = fit(posterior, estimator="joint", negative_r=True)
     level = {"r": max(best.params["r"], 0.0)}
@@ -102,18 +101,24 @@ def check_robustness(dataset: Dataset, **options: Any) -> RobustnessCheck:
 
 
 def _variations(
-    dataset: MaskedDataset, posterior: Posterior
+    dataset: Dataset, posterior: Posterior
 ) -> Iterator[tuple[str, Callable[[], Dataset], Mapping[str, Any]]]:
     """A name, what makes the dataset, and the options that change."""
     parts = posterior.options.parts
     wider = f"without the brightest {BRIGHT_SHARE:.0%} of the kept sky"
     yield wider, partial(without_bright_sky, dataset), {}
+    for name, cut in dataset.scale_cuts():
+        yield name, partial(_itself, cut), {}
     if parts == "all":
         for part in dataset.parts:
-            yield f"in the {part} part alone", lambda: dataset, {"parts": part}
+            yield f"in the {part} part alone", partial(_itself, dataset), {"parts": part}
     names = [c.name for c in sorted(dataset.channels, key=lambda c: c.band.frequency)]
     for end in (names[0], names[-1]):
         yield f"without {end}", partial(dataset.select, [n for n in names if n != end]), {}
-    if posterior.options.modulated and parts != "wavelet":
+    if posterior.options.modulated and not posterior.options.fits_moments:
         slope = max(posterior.options.prior_slope - 1, -8.0)
-        yield f"with prior_slope {slope:g}", lambda: dataset, {"prior_slope": slope}
+        yield f"with prior_slope {slope:g}", partial(_itself, dataset), {"prior_slope": slope}
+
+
+def _itself(dataset: Dataset) -> Dataset:
+    return dataset

@@ -8,6 +8,7 @@ from scipy.linalg import eigh
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.physics.harmonics import as_complex, as_pairs
 from cobaya_deltamap.physics.masks import foreground_rank
@@ -16,8 +17,10 @@ BRIGHT_SHARE = 0.25  # one region of the wavelet part
 _LARGEST_OVERLAP = 0.05  # of a mode's squared weight with the bright sky
 
 
-def without_bright_sky(dataset: MaskedDataset) -> MaskedDataset:
+def without_bright_sky(dataset: Dataset) -> Dataset:
     """A subset of the modes, so the noise and the CMB in it are those of the whole dataset."""
+    if not isinstance(dataset, MaskedDataset):
+        raise InputError(f"{dataset.source}: it does not say where on the sky its values lie.")
     if dataset.cells:
         dataset = replace(dataset, cells=dataset.cells.without_last_region())
     return _without_bright_modes(dataset) if dataset.functionals else dataset

@@ -5,6 +5,7 @@ sign of U, and the wrong pixel ordering.
 """
 
 import argparse
+import math
 
 from cobaya_deltamap.analysis.checks.diagnostics import diagnose
 from cobaya_deltamap.cli import common, output
@@ -36,12 +37,13 @@ def run(arguments: argparse.Namespace) -> None:
     output.print_table(rows)
     print(f"\n{dataset.summary[0].upper()}{dataset.summary[1:]}")
     sizes = [f" ({p.maps.space.size:.0f} values per channel)" for p in posterior.parts if p.maps]
-    print(f"Sky fraction: {dataset.sky_fraction:.3f}{''.join(sizes)}")
+    if not math.isnan(dataset.sky_fraction):
+        print(f"Sky fraction: {dataset.sky_fraction:.3f}{''.join(sizes)}")
     print(f"Evaluation: {posterior.description}")
     print("Best fit: " + ", ".join(f"{k} = {value:.4g}" for k, value in result.fit.params.items()))
     for part in result.parts:
         where = f" of the {part.name}" * several
-        print(f"Cleaned noise level{where}: {part.cleaned_noise:.3g} µK·arcmin")
+        print(f"Cleaned noise level{where}: {output.level(part.cleaned_noise)}")
         print(
             f"Chi-squared{where}: {part.chi2:.1f} for {part.degrees_of_freedom} degrees of "
             f"freedom, p-value {part.p_value:.3g}"

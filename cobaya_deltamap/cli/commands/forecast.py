@@ -43,8 +43,10 @@ def run(arguments: argparse.Namespace) -> None:
     output.print_table([["channel", "weight", "alpha"], *rows])
     print("\nAt " + ", ".join(f"{name} = {value:.4g}" for name, value in result.params.items()))
     smoothed = f" ({result.smoothed_noise:.2f} after smoothing)" if dataset.format == 1 else ""
-    print(f"Effective noise of these weights: {result.effective_noise:.2f} µK·arcmin{smoothed}")
-    print(f"Cleaned noise in the likelihood: {result.cleaned_noise:.2f} µK·arcmin")
+    print(
+        f"Effective noise of these weights: {output.level(result.effective_noise, '.2f')}{smoothed}"
+    )
+    print(f"Cleaned noise in the likelihood: {output.level(result.cleaned_noise, '.2f')}")
     print(f"Fisher sigma(r): {result.sigma_r:.3g}")
     if result.sigma_tau:
         print(f"Fisher sigma(tau): {result.sigma_tau:.3g}")
