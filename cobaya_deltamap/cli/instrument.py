@@ -12,7 +12,6 @@ from cobaya_deltamap.files.maps.healpix import MapFile
 from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.preparation.survey.reader import SURVEY_CHANNEL_KEYS, SURVEY_KEYS
 from cobaya_deltamap.simulation.cross_spectra import SpectraSimulation
-from cobaya_deltamap.simulation.ensemble import AnySimulation
 from cobaya_deltamap.simulation.presets import PRESETS, SURVEY_PRESETS, channel_list
 from cobaya_deltamap.simulation.simulator import Simulation
 from cobaya_deltamap.simulation.survey import SurveySimulation
@@ -98,7 +97,9 @@ def is_described(arguments: argparse.Namespace) -> bool:
     return any(getattr(arguments, name) is not None for name in _NAMES)
 
 
-def build_simulation(arguments: argparse.Namespace, **others: Any) -> AnySimulation:
+def build_simulation(
+    arguments: argparse.Namespace, **others: Any
+) -> Simulation | SurveySimulation | SpectraSimulation:
     """The instrument that the arguments describe. `others` are defaults, and the sky."""
     options = others | _instrument_options(arguments)
     own = {name: v for name in _OF_SURVEYS if (v := getattr(arguments, name)) is not None}

@@ -1,4 +1,4 @@
-"""`prepare`: from a survey file to a dataset on disk, of maps by either preparation or of spectra."""
+"""`prepare`: from a survey file of maps or of spectra to a dataset on disk."""
 
 import logging
 from collections.abc import Mapping, Sequence

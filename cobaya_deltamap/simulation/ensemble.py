@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import joblib
 import numpy as np
@@ -15,16 +15,22 @@ from threadpoolctl import threadpool_limits
 from cobaya_deltamap.analysis.fitting import fit
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.resources import mpi_size, progress_bar, usable_cores
+from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.inference.posterior import Posterior
+from cobaya_deltamap.physics.cmb import Spectra
 
-from .cross_spectra import SpectraSimulation
-from .simulator import Simulation
-from .survey import SurveySimulation
-
-AnySimulation = Simulation | SurveySimulation | SpectraSimulation
 Row = dict[str, Any]
 _FORMAT = 1
 _LARGEST_BATCH = 20
+
+
+class Seeded(Protocol):
+    """Any simulation. `spectra` is its cosmology, unless that is the paper's."""
+
+    @property
+    def spectra(self) -> Spectra | None: ...
+
+    def realize(self, seed: int | Sequence[int]) -> Dataset: ...
 
 
 def best_fit(posterior: Posterior) -> Row:
@@ -34,7 +40,7 @@ def best_fit(posterior: Posterior) -> Row:
 
 @dataclass(frozen=True)
 class _Task:
-    simulation: AnySimulation
+    simulation: Seeded
     seed: int
     analysis: Callable[[Posterior], Mapping[str, Any]]
     options: Mapping[str, Any]
@@ -65,7 +71,7 @@ class _Task:
 
 
 def run_ensemble(
-    simulation: AnySimulation,
+    simulation: Seeded,
     count: int,
     *,
     seed: int = 0,
