@@ -54,7 +54,9 @@ class PartFit:
     @property
     def odd_channel(self) -> int | None:
         """The channel whose residual is furthest from its stated noise, if that is no accident."""
-        offsets = np.nan_to_num(self.residuals - 1)
+        # With splits the residual power can scatter down to zero, where its root is too steep.
+        ratios = np.nan_to_num(self.residuals, nan=1.0)
+        offsets = np.where(ratios < 1, (ratios**2 - 1) / 2, ratios - 1)
         if np.abs(offsets).max() > _SIGMAS * self.residual_scatter:
             return int(np.abs(offsets).argmax())
         return int(offsets.argmax()) if self.poor and offsets.max() > _NOISY_CHANNEL - 1 else None
