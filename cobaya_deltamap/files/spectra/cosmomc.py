@@ -170,11 +170,10 @@ def _b_maps(settings: _Settings, channels: Sequence[str]) -> tuple[list[str], li
         raise settings.error("map_fields needs one field for each of map_names. Correct it.")
     b_maps = [name for name, field in zip(every, fields, strict=True) if field == "B"]
     by_channel = {name.removesuffix("_B"): name for name in b_maps}
-    own = [
-        choose("map", n, every, f"{settings.path}: maps_use")
-        for n in settings.words("maps_use", "")
-    ]
-    wanted = [n.removesuffix("_B") for n in channels or [m for m in own if m in b_maps]]
+    own = [] if channels else settings.words("maps_use", "")
+    for name in own:
+        choose("map", name, every, f"{settings.path}: maps_use")
+    wanted = [name.removesuffix("_B") for name in channels or [m for m in own if m in b_maps]]
     if not b_maps or (own and not wanted):
         raise settings.error("it uses no B map, and only BB counts. Check map_fields and maps_use.")
     names = chosen_channels(list(by_channel), wanted, str(settings.path))

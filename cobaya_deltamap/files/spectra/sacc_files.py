@@ -1,5 +1,6 @@
 """SACC files, as BBPower and SOOPERCOOL write them. Their windows act on C_ℓ."""
 
+import logging
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
@@ -15,6 +16,8 @@ from cobaya_deltamap.data.cross_spectra import CrossSpectra, SpectraDataset, pai
 from cobaya_deltamap.physics.bands import Band
 
 from .release import Release, band_of, chosen_channels
+
+log = logging.getLogger("cobaya_deltamap")
 
 _BB = "cl_bb"
 _MAP_UNITS = ("uk_cmb", "ukcmb", "muk_cmb", "µk_cmb", "uk", "muk", "µk")
@@ -55,8 +58,7 @@ class _Spectra:
         centres = ell.mean(axis=1)
         if np.any(np.arange(centres.size) != np.abs(ell[..., None] - centres).argmin(axis=-1).T):
             raise InputError(f"{path}: the BB spectra have different bands. Bin them alike.")
-        for name in names:
-            _check_units(content.tracers[name], path)
+        _check_units([content.tracers[name] for name in names], path)
         return cls(path, content, points.astype(int), centres)
 
     def values(self, channels: int) -> Array:
@@ -125,13 +127,17 @@ def _require_same(path: Path, content: Any, *orders: list[tuple[float, int]]) ->
         raise InputError(f"{path}: the BB spectrum {tracers} is there twice, unequal. Keep one.")
 
 
-def _check_units(tracer: Any, path: Path) -> None:
-    unit = getattr(tracer, "map_unit", None)
-    if str(unit).lower() not in _MAP_UNITS:
-        raise InputError(
-            f"{path}: the tracer {tracer.name} has the map_unit {unit!r}. Convert the spectra to "
-            "µK_CMB², and state 'uK_CMB'."
-        )
+def _check_units(tracers: Sequence[Any], path: Path) -> None:
+    """SOOPERCOOL states no unit, which the library writes as "none"."""
+    units = {tracer.name: str(getattr(tracer, "map_unit", None)) for tracer in tracers}
+    for name, unit in units.items():
+        if unit.lower() not in (*_MAP_UNITS, "none"):
+            raise InputError(
+                f"{path}: the tracer {name} has the map_unit {unit!r}. Convert the spectra to "
+                "µK_CMB², and state 'uK_CMB'."
+            )
+    if any(unit.lower() == "none" for unit in units.values()):
+        log.warning("%s states no map_unit, so its spectra are taken to be in µK_CMB².", path)
 
 
 def _band(tracer: Any, path: Path) -> Band:

@@ -15,6 +15,7 @@ from cobaya_deltamap.data.cross_spectra import (
     WISHART,
     CrossSpectra,
     SpectraDataset,
+    pair_numbers,
 )
 from cobaya_deltamap.files.spectra.release import Release
 from cobaya_deltamap.physics.cmb import REFERENCE_LMAX, reference_spectra
@@ -24,6 +25,7 @@ from .survey import SpectraSurvey
 log = logging.getLogger("cobaya_deltamap")
 
 _NEGLIGIBLE = 1e-4  # of a window's weight, which may lie above the highest ℓ of the theory
+_FAINTEST = 0.01  # of the lensing power
 _SYMMETRIC = 1e-3  # in a correlation; text files have few digits
 _LIKELIHOODS = {
     HAMIMECHE_LEWIS: "Hamimeche-Lewis, from the covariance, the noise and the fiducial spectra.",
@@ -41,6 +43,7 @@ def spectra_dataset(survey: SpectraSurvey, lmin: int | None, lmax: int | None) -
     spectra = _with_modes(survey, kept).of_bands(kept)
     spectra = _trimmed(spectra)
     _check_values(spectra, release)
+    _check_scale(spectra, release)
     dataset = SpectraDataset.of(release.names, release.bands, spectra, source=str(release.path))
     _describe(dataset, release, kept)
     return dataset
@@ -149,6 +152,25 @@ def _check_values(spectra: CrossSpectra, release: Release) -> None:
                 "One from simulations needs more of them than it has rows. Mend it, or take fewer "
                 "values with --channels, --lmin or --lmax."
             )
+
+
+def _check_scale(spectra: CrossSpectra, release: Release) -> None:
+    """No channel can hold far less than the lensing B modes and also have far smaller errors."""
+    if spectra.covariance is None:
+        assert spectra.noise is not None
+        margins = np.einsum("bii->bi", spectra.noise)
+    else:
+        autos = pair_numbers(len(release.names)).diagonal()
+        margins = np.sqrt(np.einsum("bpbp->bp", spectra.covariance)[:, autos])
+    powers = np.abs(np.einsum("bii->bi", spectra.values)) + margins
+    lensing = np.einsum("bii->bi", spectra.binned(reference_spectra().scalar[1]))
+    shares = np.median(powers / lensing, axis=0)
+    if shares.min() < _FAINTEST:
+        raise InputError(
+            f"{release.path}: {release.names[shares.argmin()]} holds {shares.min():.1g} of the "
+            "power of the lensing B modes. The spectra must be in µK_CMB², and "
+            f"{release.convention}. Convert them, or their windows."
+        )
 
 
 def _require(good: Array, spectra: CrossSpectra, release: Release, problem: str) -> None:
