@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from .plugin.paths import beside_run_file
     from .plugin.stopping import StopAtPrecision
     from .preparation.pipeline import prepare
+    from .simulation.cross_spectra import SpectraSimulation
     from .simulation.ensemble import run_ensemble
     from .simulation.simulator import Simulation
     from .simulation.sky import Sky
@@ -47,6 +48,7 @@ _MODULES = {
     "Simulation": "simulation.simulator",
     "Sky": "simulation.sky",
     "Spectra": "physics.cmb",
+    "SpectraSimulation": "simulation.cross_spectra",
     "Spectrum": "physics.emission",
     "StopAtPrecision": "plugin.stopping",
     "SurveySimulation": "simulation.survey",
@@ -67,10 +69,10 @@ _MODULES = {
 
 __all__ = [
     "Dataset", "DeltaMap", "FastCAMB", "FixedCAMB", "InputError", "Parameter", "Posterior",
-    "Simulation", "Sky", "Spectra", "Spectrum", "StopAtPrecision", "SurveySimulation",
-    "__version__", "band_spectrum", "beside_run_file", "check_expansion", "check_robustness", "fit",
-    "forecast", "free_tau", "load_dataset", "long_steps", "null_test", "prepare", "run_ensemble",
-    "save_dataset",
+    "Simulation", "Sky", "Spectra", "SpectraSimulation", "Spectrum", "StopAtPrecision",
+    "SurveySimulation", "__version__", "band_spectrum", "beside_run_file", "check_expansion",
+    "check_robustness", "fit", "forecast", "free_tau", "load_dataset", "long_steps", "null_test",
+    "prepare", "run_ensemble", "save_dataset",
 ]  # fmt: skip
 
 # Cobaya pickles the options of a chain that was started from Python, and a pickle names the module
