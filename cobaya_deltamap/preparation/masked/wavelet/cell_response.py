@@ -16,7 +16,7 @@ from cobaya_deltamap.physics.harmonics import to_harmonics
 from .needlets import Needlet
 from .pure_b import PureB
 
-PROBES = 8
+PROBES = 8  # they leave about 0.1 of a cell's own statistical error
 
 
 @dataclass(frozen=True, eq=False)
