@@ -14,7 +14,7 @@ from cobaya_deltamap.physics.bands import Response
 from cobaya_deltamap.physics.foregrounds import Component, Term
 
 from .curvature import Curvature
-from .expansions import PriorColumn
+from .expansions import PriorColumn, scatter_of
 
 TURNED_SHARE = 0.1
 """Of the variance from the turned template, for the components where that is no parameter."""
@@ -96,7 +96,7 @@ class AllOrders:
         values: list[Any] = self.component.values(params)
         for j, field in zip(self.component.varying, self._root(params) @ self._nodes, strict=True):
             mean = self.component.means[j]
-            rms = params[f"sigma_{mean.name}"]
+            rms = scatter_of(mean, params)
             if mean.logarithmic:
                 variance = math.log1p((rms / values[j]) ** 2)
                 values[j] = values[j] * np.exp(math.sqrt(variance) * field - variance / 2)

@@ -1,5 +1,6 @@
 """How the variation of a component's spectrum over the sky becomes columns of the mixing matrix."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Protocol
@@ -11,6 +12,8 @@ from cobaya_deltamap.base.linalg import has_full_rank
 from cobaya_deltamap.base.parameters import Parameter
 from cobaya_deltamap.physics.bands import Response
 from cobaya_deltamap.physics.foregrounds import Component, Term
+
+_LEAST_SCATTER = 1e-9  # of a parameter's range: far below any effect, and far above rounding errors
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,12 @@ def scatter_parameter(mean: Parameter) -> Parameter:
     typical = mean.scatter or (mean.maximum - mean.minimum) / 20
     latex = rf"\sigma({mean.latex})"
     return Parameter(f"sigma_{mean.name}", 0.0, 15 * typical, typical, typical / 10, latex)
+
+
+def scatter_of(mean: Parameter, params: Mapping[str, float]) -> float:
+    """The value of its `scatter_parameter`, but never quite zero: a column keeps its direction."""
+    rms = params[f"sigma_{mean.name}"]
+    return math.copysign(max(abs(rms), _LEAST_SCATTER * (mean.maximum - mean.minimum)), rms)
 
 
 class FlatExpansion:
@@ -91,7 +100,7 @@ class ModulatedExpansion:
 
     def _moments(self, term: Term, params: Mapping[str, float]) -> tuple[float, float]:
         """The mean and rms of δp_j, δp_j δp_k or δp_j²."""
-        product = float(np.prod([params[f"sigma_{self.component.means[j].name}"] for j in term]))
+        product = float(np.prod([scatter_of(self.component.means[j], params) for j in term]))
         squared = len(set(term)) < len(term)
         return (product, np.sqrt(2) * product) if squared else (0.0, product)
 
