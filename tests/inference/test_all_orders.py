@@ -14,7 +14,6 @@ from cobaya_deltamap.analysis.separation import separate
 from cobaya_deltamap.base.linalg import symmetric
 from cobaya_deltamap.physics.cmb import reference_spectra
 from cobaya_deltamap.physics.emission import ModifiedBlackbody
-from cobaya_deltamap.simulation.presets import survey_preset
 from validation.literal import H_OVER_K, columns, g
 
 EXTRAS = {"corr_beta_d_T_d": -0.4, "curvature_s": 0.02, "curvature_d": -0.01, "turned_d": 0.2}
@@ -197,13 +196,6 @@ def test_any_spectrum_has_all_orders(survey):
 def test_three_channels_suffice_with_the_prior(survey):
     few = survey.select(["40GHz", "140GHz", "400GHz"])
     np.testing.assert_allclose(terms(few, ALL), terms(few, ALL, path="dense"), atol=1e-3)
-
-
-def test_different_noise_shapes_take_the_dense_path():
-    channels = survey_preset("quickstart")
-    channels[3] |= {"knee_ell": 5, "knee_slope": -2}
-    dataset = SurveySimulation(channels, nside=8, lmax=4).realize()
-    assert "dense" in Posterior(dataset).description
 
 
 @pytest.mark.parametrize(

@@ -70,10 +70,15 @@ def test_a_chain_resumes_and_plots(release_1, command, camb_runs):
     ],
 )
 def test_format_2_gives_the_same_values(monkeypatch, parts, debiased, expected):
-    """The dataset has splits. Its first values lack only the correction of ln|R| for those."""
+    """The dataset has splits. Its first values lack only the correction of ln|R| for those.
+
+    Its noise is uneven, which took the dense path then.
+    """
     if not debiased:
         monkeypatch.setattr("cobaya_deltamap.inference.cells.split_noise._ONSET", np.inf)
     dataset = load_dataset(TESTS / "format_2")
     assert dataset.channels[1].band.width == 20 and dataset.provenance["truth"]["r"] == 0.01
     point = Posterior(dataset, parts=parts).start | POINT
-    np.testing.assert_allclose(terms(dataset, point, parts=parts), expected, atol=1e-3)
+    np.testing.assert_allclose(
+        terms(dataset, point, parts=parts, path="dense"), expected, atol=1e-3
+    )

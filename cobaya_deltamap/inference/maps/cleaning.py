@@ -62,3 +62,35 @@ def prior_terms(priors: tuple[VariationPrior, ...], maps: Array) -> tuple[float,
     """Σ dᵀP⁻¹d and Σ ln|P| over the maps d that have Gaussian priors."""
     whitened = [prior.whitener @ values for prior, values in zip(priors, maps, strict=True)]
     return float(sum(v @ v for v in whitened)), sum(prior.log_det for prior in priors)
+
+
+def unit_columns(columns: Array, norms: Array) -> Array:
+    """A column of zeros becomes any direction apart from the others."""
+    if norms.all():
+        return columns / norms
+    units = columns / np.where(norms > 0, norms, 1)
+    spare = orthonormalize(units[:, norms > 0])[0][:, np.count_nonzero(norms) :]
+    units[:, norms == 0] = spare[:, : np.count_nonzero(norms == 0)]
+    return units
+
+
+def normal_matrices(columns: Array, weights: Array) -> Array:
+    """H = `columns`ᵀ diag(`weights`) `columns` for each mode. The modes are on the last axis."""
+    count = columns.shape[1]
+    products = (columns[:, :, None] * columns[:, None, :]).reshape(len(columns), -1)
+    return (products.T @ weights).reshape(count, count, -1)
+
+
+def invert_each(matrices: Array) -> tuple[Array, float]:
+    """Each mode's H⁻¹, in the place of H, and Σ ln|H|, by Gauss-Jordan elimination."""
+    log_det = 0.0
+    for k in range(len(matrices)):
+        pivot, column = matrices[k, k].copy(), matrices[:, k].copy()
+        if not pivot.min() > 0:
+            raise np.linalg.LinAlgError("the foreground spectra are degenerate or not finite")
+        log_det += float(np.log(pivot).sum())
+        matrices[:, k] = 0.0
+        matrices[k, k], column[k] = 1.0, 0.0
+        matrices[k] /= pivot
+        matrices -= column[:, None] * matrices[k]
+    return matrices, log_det

@@ -19,32 +19,29 @@ from cobaya_deltamap.inference.model.modulated_prior import (
 )
 from cobaya_deltamap.inference.model.sky_model import SkyModel
 
-from .exact_noise import dense_path, uniform_path, uniform_variances, whitening_transform
+from .exact_path import ExactPath
 from .exact_space import ExactSpace
-from .uniform_cleaner import UniformCleaner
 
 
 class ExactSetup:
-    """Whitens the functionals by the channels' mean noise, and chooses the cleaner."""
+    """Whitens the functionals by the channels' mean noise, and rotates them to suit the path."""
 
     def __init__(self, dataset: MaskedDataset, model: SkyModel, *, dense: bool) -> None:
         assert dataset.functionals
-        needs, self._functionals = model.needs, dataset.functionals
-        if needs.separate_qu:
+        if model.needs.separate_qu:
             raise InputError(
                 f"{dataset.source}: separate_qu has no meaning for a dataset of format 2, whose "
                 "modes mix Q and U. Leave it out, or prepare the maps with --nside."
             )
-        transform = whitening_transform(dataset, needs)
-        variances = None if dense else uniform_variances(dataset, transform)
-        full = _share_one_prior(model).count(False)
-        if variances is None:
-            cleaner = dense_path(dataset, needs, transform)
-        else:
-            cleaner = uniform_path(dataset, needs, variances, full)
-        blocks = full if isinstance(cleaner, UniformCleaner) else needs.prior_columns + 3
-        size = self._functionals.size * max(blocks, 1)
-        self._whitened = ExactSpace(self._functionals, transform, cleaner, size)
+        self._functionals = dataset.functionals
+        self._path = path = ExactPath.choose(dataset, model, dense=dense)
+        path.check()
+        self._fixed_space = None
+        if not path.shares_prior:  # no template changes the basis
+            uneven = path.kind == "uneven"
+            self._fixed_space = self._space(
+                path.noise_eigenbasis() @ path.whitener if uneven else path.whitener
+            )
 
     def space_and_priors(
         self, dataset: Dataset, model: SkyModel
@@ -53,21 +50,22 @@ class ExactSetup:
             c.name: self._priors(find_template(dataset, c), model.prior_slope, columns)
             for c, columns in model.priors_by_component
         }
-        space, priors = self._whitened, [prior for each in by_component.values() for prior in each]
-        if not (priors and isinstance(space.cleaner, UniformCleaner)):
-            return space, tuple(priors)
+        priors = [prior for each in by_component.values() for prior in each]
+        if self._fixed_space:
+            return self._fixed_space, tuple(priors)
         main = by_component[model.main_component][0]
         assert main.vectors is not None
-        transform = main.vectors.T @ space.transform
-        return (
-            ExactSpace(self._functionals, transform, space.cleaner, space.matrix_size),
-            tuple(map(cache(partial(_in_eigenbasis, main)), priors, _share_one_prior(model))),
-        )
+        rotated = map(cache(partial(_in_eigenbasis, main)), priors, self._path.shared)
+        return self._space(main.vectors.T @ self._path.whitener), tuple(rotated)
+
+    def _space(self, transform: Array) -> ExactSpace:
+        path = self._path
+        return ExactSpace(self._functionals, transform, path.cleaner(transform), path.matrix_size)
 
     def _priors(
         self, template: Template, slope: float, columns: list[PriorColumn]
     ) -> list[VariationPrior]:
-        patterns, transform = self._functionals.patterns(template.nside), self._whitened.transform
+        patterns, transform = self._functionals.patterns(template.nside), self._path.whitener
         plain, turned = template_overlaps(patterns, template, True)
         # An imaginary part weights the sky with the turned pattern of the real one.
         of_power = cache(partial(modulated_covariance, np.vstack([plain, -turned]), slope))
@@ -77,15 +75,6 @@ class ExactSetup:
             return transform @ matrix @ transform.T
 
         return variation_priors(covariance, columns)
-
-
-def _share_one_prior(model: SkyModel) -> list[bool]:
-    """Which columns take the main prior on the fast path: its own, and small corrections."""
-    return [
-        column.power == 1 if component.name == model.main_component else not column.leading
-        for component, columns in model.priors_by_component
-        for column in columns
-    ]
 
 
 def _in_eigenbasis(main: VariationPrior, prior: VariationPrior, shared: bool) -> VariationPrior:

@@ -25,7 +25,7 @@ from cobaya_deltamap.physics.harmonics import (
 from cobaya_deltamap.physics.windows import ARCMIN
 
 from .cleaning import Cleaner
-from .exact_noise import channel_noise
+from .exact_path import channel_noise
 from .matrix_space import MatrixSpace, mode_traces
 from .uniform_cleaner import UniformCleaner
 

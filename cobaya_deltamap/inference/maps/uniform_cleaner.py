@@ -10,7 +10,7 @@ from cobaya_deltamap.base import linalg
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.inference.model.mixing import Mixing
 
-from .cleaning import Cleaned
+from .cleaning import Cleaned, invert_each, normal_matrices, unit_columns
 
 
 class UniformCleaner:
@@ -42,10 +42,11 @@ class UniformCleaner:
         data, weights = (rotation / self._rms.T) @ maps, 1 / variances
         columns = rotation @ whitened[:, [*(flat + j for j in full), -1]]
         norms = np.sqrt((columns**2).sum(axis=0))
-        units = _unit_columns(columns, norms)
+        units = unit_columns(columns, norms)
 
         # Each mode's own fit of the remaining columns, and the covariance H⁻¹ of that fit.
-        fitted, covariance, log_volume = _fit_each_mode(units, data, weights)
+        covariance, log_volume = invert_each(normal_matrices(units, weights))
+        fitted = np.einsum("ijn,jn->in", covariance, units.T @ (weights * data))
         residuals = data - units @ fitted
         misfit = float(np.vdot(residuals * weights, residuals))
         log_volume += float(np.log(variances).sum()) + 2 * self._size * float(np.log(norms[-1]))
@@ -65,33 +66,6 @@ class UniformCleaner:
         return Cleaned(
             fitted[-1] / norms[-1], noise, misfit, log_volume, residuals * self._rms, variations
         )
-
-
-def _unit_columns(columns: Array, norms: Array) -> Array:
-    """A column of zeros, from an rms of zero, becomes any direction apart from the others."""
-    if norms.all():
-        return columns / norms
-    units = columns / np.where(norms > 0, norms, 1)
-    spare = linalg.orthonormalize(units[:, norms > 0])[0][:, np.count_nonzero(norms) :]
-    units[:, norms == 0] = spare[:, : np.count_nonzero(norms == 0)]
-    return units
-
-
-def _fit_each_mode(columns: Array, data: Array, weights: Array) -> tuple[Array, Array, float]:
-    """The weighted least-squares fit, its covariance, and Σ ln|H|, by Gauss-Jordan elimination."""
-    count = columns.shape[1]
-    products = (columns[:, :, None] * columns[:, None, :]).reshape(len(columns), -1)
-    inverse, log_det = (products.T @ weights).reshape(count, count, -1), 0.0
-    for k in range(count):
-        pivot, column = inverse[k, k].copy(), inverse[:, k].copy()
-        if not pivot.min() > 0:
-            raise np.linalg.LinAlgError("the foreground spectra are degenerate or not finite")
-        log_det += float(np.log(pivot).sum())
-        inverse[:, k] = 0.0
-        inverse[k, k], column[k] = 1.0, 0.0
-        inverse[k] /= pivot
-        inverse -= column[:, None] * inverse[k]
-    return np.einsum("ijn,jn->in", inverse, columns.T @ (weights * data)), inverse, log_det
 
 
 def _marginalize(
