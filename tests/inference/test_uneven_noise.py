@@ -12,7 +12,7 @@ from cobaya_deltamap.analysis.fisher import sigma_r
 from cobaya_deltamap.analysis.separation import separate
 from cobaya_deltamap.base.linalg import symmetric
 from cobaya_deltamap.data.dataset import Noise
-from cobaya_deltamap.inference.maps import uneven_noise
+from cobaya_deltamap.inference.maps.cleaners import packed_noise
 from cobaya_deltamap.physics.cmb import reference_spectra
 from validation.instruments import three_telescopes
 
@@ -95,7 +95,7 @@ def evaluated(posterior, point):
 
 @pytest.mark.parametrize("model", MODELS)
 def test_the_fast_path_is_its_equations(survey, model, monkeypatch):
-    monkeypatch.setattr(uneven_noise, "_STRIP", 2000)  # several strips, as at full size
+    monkeypatch.setattr(packed_noise, "_STRIP", 2000)  # several strips, as at full size
     posterior = Posterior(survey, **MODELS[model])
     assert "fast path (uneven noise)" in posterior.description
     point = point_of(posterior)

@@ -15,12 +15,12 @@ from cobaya_deltamap.inference.model.mixing import Needs
 from cobaya_deltamap.inference.model.sky_model import SkyModel
 from cobaya_deltamap.physics.windows import ARCMIN
 
+from .cleaners.dense import dense_blocks, dense_cleaner
+from .cleaners.diagonal import diagonal_cleaner
+from .cleaners.packed_noise import PackedNoise, TurningNoise
+from .cleaners.uneven import UnevenCleaner
+from .cleaners.uniform import UniformCleaner
 from .cleaning import Cleaner, weighs_noise
-from .dense_cleaner import dense_blocks, dense_cleaner
-from .diagonal_cleaner import diagonal_cleaner
-from .uneven_cleaner import UnevenCleaner
-from .uneven_noise import PackedNoise, TurningNoise
-from .uniform_cleaner import UniformCleaner
 
 Kind = Literal["uniform", "few channels", "uneven", "dense"]
 

@@ -24,10 +24,10 @@ from cobaya_deltamap.physics.harmonics import (
 )
 from cobaya_deltamap.physics.windows import ARCMIN
 
+from .cleaners.uniform import UniformCleaner
 from .cleaning import Cleaner
 from .exact_path import channel_noise
 from .matrix_space import MatrixSpace, mode_traces
-from .uniform_cleaner import UniformCleaner
 
 _SHOWN_WEIGHT = 0.25  # cleaned maps are given where the weight is above this
 

@@ -14,8 +14,8 @@ from cobaya_deltamap.inference.model.sky_model import SkyModel
 from cobaya_deltamap.physics.harmonics import analyze, quarter_turn, synthesize
 from cobaya_deltamap.physics.windows import ARCMIN, Window
 
+from .cleaners.diagonal import diagonal_cleaner
 from .cleaning import weighs_noise
-from .diagonal_cleaner import diagonal_cleaner
 from .pixel_noise import singular_noise
 from .space import Pixels
 

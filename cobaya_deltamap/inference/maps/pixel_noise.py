@@ -11,9 +11,9 @@ from cobaya_deltamap.data.dataset import Channel, Noise, SmoothedDataset
 from cobaya_deltamap.inference.model.mixing import Needs
 from cobaya_deltamap.physics.harmonics import mode_count, per_mode
 
+from .cleaners.dense import dense_blocks, dense_cleaner
+from .cleaners.diagonal import diagonal_cleaner
 from .cleaning import Cleaner, weighs_noise
-from .dense_cleaner import dense_blocks, dense_cleaner
-from .diagonal_cleaner import diagonal_cleaner
 
 _ROUNDING = 1e-6  # relative error of a covariance that was stored in single precision
 

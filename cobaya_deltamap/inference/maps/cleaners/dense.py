@@ -5,9 +5,13 @@ from scipy.linalg import blas, pinvh
 
 from cobaya_deltamap.base import linalg
 from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.inference.maps.cleaning import (
+    Cleaned,
+    Cleaner,
+    cancelling_combinations,
+    prior_terms,
+)
 from cobaya_deltamap.inference.model.mixing import Mixing, Needs
-
-from .cleaning import Cleaned, Cleaner, cancelling_combinations, prior_terms
 
 
 def dense_cleaner(covariances: Array, needs: Needs) -> Cleaner:

@@ -8,9 +8,13 @@ import numpy as np
 
 from cobaya_deltamap.base import linalg
 from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.inference.maps.cleaning import (
+    Cleaned,
+    invert_each,
+    normal_matrices,
+    unit_columns,
+)
 from cobaya_deltamap.inference.model.mixing import Mixing
-
-from .cleaning import Cleaned, invert_each, normal_matrices, unit_columns
 
 
 class UniformCleaner:

@@ -14,10 +14,15 @@ from scipy.linalg import blas
 from cobaya_deltamap.base import linalg
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.recent import Recent
+from cobaya_deltamap.inference.maps.cleaning import (
+    Cleaned,
+    invert_each,
+    normal_matrices,
+    unit_columns,
+)
 from cobaya_deltamap.inference.model.mixing import Mixing
 
-from .cleaning import Cleaned, invert_each, normal_matrices, unit_columns
-from .uneven_noise import PackedNoise, TurningNoise
+from .packed_noise import PackedNoise, TurningNoise
 
 _NARROWEST = 1e-30  # of a prior's variance, in units of the noise: it has to be inverted
 

@@ -6,9 +6,14 @@ import numpy as np
 
 from cobaya_deltamap.base import linalg
 from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.inference.maps.cleaning import (
+    Cleaned,
+    Cleaner,
+    cancelling_combinations,
+    prior_terms,
+    weighs_noise,
+)
 from cobaya_deltamap.inference.model.mixing import Mixing, Needs, VariationPrior
-
-from .cleaning import Cleaned, Cleaner, cancelling_combinations, prior_terms, weighs_noise
 
 
 def diagonal_cleaner(variances: Array, counts: Array, needs: Needs) -> Cleaner:
