@@ -1,9 +1,12 @@
 """The cost of one evaluation on format 2, for 15 LiteBIRD bands, on one thread."""
 
 from collections.abc import Iterator
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from cobaya_deltamap import Posterior, Spectra, SurveySimulation
 from cobaya_deltamap.physics.cmb import reference_spectra
+from validation.instruments import three_telescopes
 
 from .timing import cholesky, ratio_row, seconds, stepper
 
@@ -30,6 +33,11 @@ def rows() -> Iterator[list[str]]:
         ("dense path", Posterior(dataset, parts="exact", path="dense")),
     ):
         yield ratio_row(label, seconds(stepper(other), factorize), unit)
+    with TemporaryDirectory() as folder:
+        channels = three_telescopes(Path(folder), 64)
+        uneven = SurveySimulation(channels, r=0.001, mask=0.8, lmax=11).realize()
+    times = seconds(stepper(Posterior(uneven)), stepper(exact))
+    yield ratio_row("three telescopes with their own hits and 1/f", times, "exact part")
     for label, parts in (("wavelet part to ℓ = 128", "wavelet"), ("both parts", "all")):
         times = seconds(stepper(Posterior(dataset, parts=parts)), stepper(exact))
         yield ratio_row(label, times, "exact part")

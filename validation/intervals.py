@@ -1,10 +1,10 @@
-"""The marginal posterior of r without a chain, fast enough for hundreds of simulations.
+"""Marginal posteriors without a chain, fast enough for hundreds of simulations.
 
 All other parameters are integrated by importance sampling from a Student t fitted at the maximum,
-with quasi-random points. At each point r, whose steps are cheap, is scanned on a grid.
+with quasi-random points. At each point r, or r and τ, are scanned on a grid: their steps are cheap.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,71 +13,118 @@ from scipy.interpolate import CubicSpline
 
 from cobaya_deltamap import Posterior
 from cobaya_deltamap.analysis.coordinates import Coordinates
-from cobaya_deltamap.analysis.fisher import sigma_r
+from cobaya_deltamap.analysis.fisher import sigma_r, sigma_tau
 from cobaya_deltamap.analysis.fitting import deviance, log_offsets
 from cobaya_deltamap.analysis.minimizer import hessian_at
 from cobaya_deltamap.base.arrays import Array
 
 _DEGREES = 8
 _NODES = 8
+_TAU_NODES = 6
 
 
 @dataclass(frozen=True, eq=False)
-class MarginalR:
-    """The probability of each cell of the grid `r`, and the effective number of samples."""
+class Marginal:
+    """The probability of each cell of the `grid`, and the effective number of samples."""
 
-    r: Array
+    grid: Array
     probability: Array
     effective_samples: float
 
+    @classmethod
+    def of(cls, grid: Array, densities: Array) -> "Marginal":
+        """From the weighted density on the grid of each sample."""
+        weights = densities.sum(axis=1)
+        effective = weights.sum() ** 2 / (weights @ weights)
+        return cls(grid, densities.sum(axis=0) / weights.sum(), effective)
+
     @property
     def mean(self) -> float:
-        return float(self.probability @ self.r)
+        return float(self.probability @ self.grid)
 
     @property
     def std(self) -> float:
-        return float(np.sqrt(self.probability @ (self.r - self.mean) ** 2))
+        return float(np.sqrt(self.probability @ (self.grid - self.mean) ** 2))
 
-    def below(self, r: float) -> float:
-        """The probability of values below `r`."""
-        return float(np.interp(r, self.r, self.probability.cumsum() - self.probability / 2))
+    def below(self, value: float) -> float:
+        """The probability of values below this."""
+        return float(np.interp(value, self.grid, self.probability.cumsum() - self.probability / 2))
 
-    def level(self, r: float) -> float:
-        """The content of the smallest highest-density interval that includes `r`."""
-        density = np.interp(r, self.r, self.probability, right=0.0)
+    def level(self, value: float) -> float:
+        """The content of the smallest highest-density interval that includes this value."""
+        density = np.interp(value, self.grid, self.probability, right=0.0)
         return float(self.probability[self.probability > density].sum())
 
 
-def marginal_r(posterior: Posterior, best: Mapping[str, float], samples: int = 64) -> MarginalR:
-    """The posterior of r under the default flat priors. `best` is the maximum."""
-    offsets = log_offsets(posterior, best)
-    whole = Coordinates(posterior.parameters, offsets)
-    others = Coordinates(posterior.parameters[1:], offsets)
-    objective, peak = whole.objective(deviance(posterior), {}), whole.encode(best)
-    hessian = hessian_at(objective, peak, objective(peak), step=0.2)
-    # A parameter that the data hardly constrain is no wider than its range.
-    precision = hessian / 2 + np.diag(12 / (whole.high - whole.low) ** 2)
-    root = np.linalg.cholesky(1.2 * np.linalg.inv(precision)[1:, 1:])
+@dataclass(frozen=True, eq=False)
+class Curvature:
+    """The `hessian` of −2 ln L at a maximum, in the `coordinates` that these `offsets` give."""
 
+    offsets: Mapping[str, float]
+    coordinates: Coordinates
+    hessian: Array
+
+    @classmethod
+    def of(cls, posterior: Posterior, best: Mapping[str, float]) -> "Curvature":
+        offsets = log_offsets(posterior, best)
+        whole = Coordinates(posterior.parameters, offsets)
+        objective, peak = whole.objective(deviance(posterior), {}), whole.encode(best)
+        return cls(offsets, whole, hessian_at(objective, peak, objective(peak), step=0.2))
+
+    def samples(
+        self, posterior: Posterior, best: Mapping[str, float], scanned: int, count: int
+    ) -> Iterator[tuple[dict[str, float], float]]:
+        """Points in all but the first `scanned` parameters, each with ln(prior / proposal)."""
+        whole, others = self.coordinates, Coordinates(posterior.parameters[scanned:], self.offsets)
+        # A parameter that the data hardly constrain is no wider than its range.
+        precision = self.hessian / 2 + np.diag(12 / (whole.high - whole.low) ** 2)
+        root = np.linalg.cholesky(1.2 * np.linalg.inv(precision)[scanned:, scanned:])
+        uniform = stats.qmc.Sobol(len(root) + 1, seed=0).random(count)
+        draws = stats.norm.ppf(uniform[:, 1:]) / np.sqrt(
+            stats.chi2.ppf(uniform[:, :1], _DEGREES) / _DEGREES
+        )
+        for draw in draws:
+            x = others.encode(best) + root @ draw
+            if not np.any((x < others.low) | (x > others.high)):
+                proposal = -(_DEGREES + len(x)) / 2 * np.log1p(draw @ draw / _DEGREES)
+                yield others.decode(x), others.log_jacobian(x).sum() - proposal
+
+
+def _scan_of_r(
+    posterior: Posterior, best: Mapping[str, float], offset: float, cells: int
+) -> tuple[Array, Array, Array]:
+    """The values at which ln L is taken, a grid, and the spline from the first to the second."""
     top = min(best["r"] + 14 * sigma_r(posterior, best), 1.0)
-    nodes = np.geomspace(offsets["r"], top + offsets["r"], _NODES)
-    grid = (np.arange(1000) + 0.5) * top / 1000
-    uniform = stats.qmc.Sobol(len(root) + 1, seed=0).random(samples)
-    draws = stats.norm.ppf(uniform[:, 1:]) / np.sqrt(
-        stats.chi2.ppf(uniform[:, :1], _DEGREES) / _DEGREES
-    )
-    curves = []
-    for draw in draws:
-        x = peak[1:] + root @ draw
-        if np.any((x < others.low) | (x > others.high)):
-            continue
-        point = others.decode(x)
-        values = [posterior.log_likelihood(**point, r=max(r, 0.0)) for r in nodes - offsets["r"]]
-        proposal = -(_DEGREES + len(x)) / 2 * np.log1p(draw @ draw / _DEGREES)
-        curve = CubicSpline(np.log(nodes), values)(np.log(grid + offsets["r"]))
-        curves.append(curve + others.log_jacobian(x).sum() - proposal)
-    density = np.exp(curves - np.max(curves))
-    weights = density.sum(axis=1)
-    return MarginalR(
-        grid, density.sum(axis=0) / weights.sum(), weights.sum() ** 2 / (weights @ weights)
-    )
+    nodes, grid = np.geomspace(offset, top + offset, _NODES), (np.arange(cells) + 0.5) * top / cells
+    spline = CubicSpline(np.log(nodes), np.eye(_NODES))(np.log(grid + offset))
+    return np.maximum(nodes - offset, 0.0), grid, spline
+
+
+def marginal_r(posterior: Posterior, best: Mapping[str, float], samples: int = 64) -> Marginal:
+    """The posterior of r under the default flat priors. `best` is the maximum."""
+    curvature = Curvature.of(posterior, best)
+    nodes, grid, spline = _scan_of_r(posterior, best, curvature.offsets["r"], 1000)
+    curves = [
+        spline @ [posterior.log_likelihood(**point, r=r) for r in nodes] + log_weight
+        for point, log_weight in curvature.samples(posterior, best, 1, samples)
+    ]
+    return Marginal.of(grid, np.exp(curves - np.max(curves)))
+
+
+def marginal_r_and_tau(
+    posterior: Posterior, best: Mapping[str, float], curvature: Curvature, samples: int
+) -> tuple[Marginal, Marginal]:
+    """The same for both, after `free_tau`. A similar posterior can lend its `curvature`."""
+    r_nodes, r_grid, r_spline = _scan_of_r(posterior, best, curvature.offsets["r"], 400)
+    reach, prior = 5 * (sigma_tau(posterior, best) or 0.0), posterior.parameters[1]
+    ends = max(best["tau"] - reach, prior.minimum), min(best["tau"] + 1.2 * reach, prior.maximum)
+    tau_nodes, tau_grid = np.linspace(*ends, _TAU_NODES), np.linspace(*ends, 200)
+    tau_spline = CubicSpline(tau_nodes, np.eye(_TAU_NODES))(tau_grid)
+    surfaces = []
+    for point, log_weight in curvature.samples(posterior, best, 2, samples):
+        values = [
+            [posterior.log_likelihood(**point, r=r, tau=tau) for r in r_nodes] for tau in tau_nodes
+        ]
+        surfaces.append(tau_spline @ values @ r_spline.T + log_weight)
+    density = np.exp(surfaces - np.max(surfaces))
+    return Marginal.of(r_grid, density.sum(axis=1)), Marginal.of(tau_grid, density.sum(axis=2))

@@ -1,0 +1,115 @@
+"""r and τ on the fast path for uneven noise: bias, coverage, and the difference from the dense."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from cobaya_deltamap import Posterior, SurveySimulation, fit
+from cobaya_deltamap.analysis.fitting import deviance
+from cobaya_deltamap.analysis.minimizer import minimize
+from cobaya_deltamap.inference.posterior import free_tau
+from cobaya_deltamap.physics.cmb import optical_depth
+
+from .analyses import Row
+from .instruments import three_telescopes, two_satellites
+from .intervals import Curvature, marginal_r_and_tau
+from .report import offset, spread, table
+from .skies import planck_mask, sky
+from .study import Results, Study
+
+_INPUT = {"r": 0.001, "tau": optical_depth({})}
+_NSIDE, _FITS, _DENSE_FITS, _SAMPLES = 32, 100, 10, 128
+_INSTRUMENTS = {
+    "litebird": ("LiteBIRD", three_telescopes),
+    "planck_wmap": ("Planck and WMAP", two_satellites),
+}
+_COLUMNS = {"r": ("10³ r", 1e3, 2), "tau": ("τ", 1, 4)}  # the title, the scale and the digits
+
+
+def simulation(name: str, folder: Path, lmax: int = 11) -> SurveySimulation:
+    """One of the instruments, whose files go into `folder`."""
+    channels, mask = _INSTRUMENTS[name][1](folder, _NSIDE), planck_mask(80)
+    return SurveySimulation(
+        channels, r=_INPUT["r"], sky=sky("d1s1"), mask=mask, nside=_NSIDE, lmax=lmax
+    )
+
+
+def _describe(posterior: Posterior, best: dict[str, float], curvature: Curvature) -> Row:
+    """For r and τ: the maximum without the bound r ≥ 0, and the marginal posterior with it."""
+    free = best
+    if best["r"] < 1e-12:  # below zero the foreground parameters barely move
+        held = {name: value for name, value in best.items() if name not in _INPUT}
+        free = fit(posterior, fixed=held, start=best, negative_r=True).params
+    marginals = marginal_r_and_tau(posterior, best, curvature, _SAMPLES)
+    row: Row = best | {"samples": marginals[0].effective_samples}
+    for (name, true), found in zip(_INPUT.items(), marginals, strict=True):
+        row |= {f"{name}_free": free[name], f"{name}_mean": found.mean}
+        row |= {f"{name}_std": found.std, f"{name}_level": found.level(true)}
+    return row
+
+
+@dataclass(frozen=True)
+class Measure:
+    """r and τ on one path. The dense path starts from the fast one's maximum and curvature."""
+
+    path: str
+
+    def __call__(self, posterior: Posterior) -> Row:
+        assert "uneven" in posterior.description
+        free = free_tau(posterior)
+        found = fit(free)
+        curvature = Curvature.of(free, found.params)
+        if self.path == "auto":
+            return found.summary() | _describe(free, found.params, curvature)
+        dense, space = free.rebuilt(free.dataset, path="dense"), curvature.coordinates
+        start = np.clip(space.encode(found.params), space.low, space.high)
+        objective = space.objective(deviance(dense), {})
+        own = minimize(objective, start, space.low, space.high, curvature.hessian)
+        best = space.decode(own.x) | space.at_bounds(own.x)
+        return {"converged": own.converged} | _describe(dense, best, curvature)
+
+
+def _calibration(title: str, name: str, found: Results) -> list[object]:
+    label, scale, digits = _COLUMNS[name]
+    values, level = found[f"{name}_free"], found[f"{name}_level"]
+    return [
+        *(title, label, values.size, spread(values, scale, digits), offset(values, _INPUT[name])),
+        *(f"{(level < share).mean():.0%}" for share in (0.68, 0.95)),
+        f"{scale * found[f'{name}_std'].mean():.{digits}f}",
+    ]
+
+
+def _difference(title: str, name: str, fast: Results, dense: Results) -> list[object]:
+    """The shifts are in units of the scatter of the fast path's best fits."""
+    count, scatter = dense[name].size, fast[f"{name}_free"].std(ddof=1)
+    shifts = (
+        (fast[key][:count] - dense[key]) / scatter for key in (f"{name}_free", f"{name}_mean")
+    )
+    widths = fast[f"{name}_std"][:count] / dense[f"{name}_std"] - 1
+    return [
+        *(title, "τ" if name == "tau" else name, count),
+        *(f"{np.sqrt(np.mean(each**2)):.2f}" for each in shifts),
+        f"{widths.mean():+.1%} ± {widths.std(ddof=1) / count**0.5:.1%}",
+    ]
+
+
+def uneven_noise(study: Study) -> dict[str, str]:
+    calibration, differences = [], []
+    for name, (title, _) in _INSTRUMENTS.items():
+        with TemporaryDirectory() as folder:
+            survey = simulation(name, Path(folder))
+            fast = study.run(f"uneven_{name}", survey, _FITS, Measure("auto"))
+            dense = study.run(f"uneven_{name}_dense", survey, _DENSE_FITS, Measure("dense"))
+        calibration += [_calibration(title, each, fast) for each in _INPUT]
+        differences += [_difference(title, each, fast, dense) for each in _INPUT]
+    header = ("Fits", "Best fit", "Bias / σ", "68% covers", "95% covers", "Width")
+    compared = ("Fits", "Shift of the best fit / σ", "Shift of the mean / σ", "Change in width")
+    return {
+        "uneven": table(("Instrument", "", *header), calibration),
+        "uneven_dense": table(("Instrument", "", *compared), differences),
+    }
+
+
+SECTIONS = (uneven_noise,)
