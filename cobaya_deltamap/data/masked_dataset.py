@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import healpy as hp
 import numpy as np
@@ -13,6 +14,7 @@ from cobaya_deltamap.physics.harmonics import as_pairs, lmax_of, synthesize
 from .cells import Cells
 from .coverage import SkyCoverage
 from .dataset import Channel, Dataset, check_channels
+from .noise_sources import NoiseSources
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +75,8 @@ class MaskedDataset(Dataset):
     """It has an exact part, with `functionals` and their `coverage`, wavelet `cells`, or both.
 
     `maps` holds the real and imaginary values of the functionals, in µK_CMB √sr. The `matrix` of a
-    channel's noise is n × n, with the trace of white noise of 1 µK·arcmin.
+    channel's noise is n × n, with the trace of white noise of 1 µK·arcmin. `noise_correlation` has
+    the correlation coefficients of that noise between channels, or is None if there are none.
     """
 
     format = 2
@@ -81,6 +84,7 @@ class MaskedDataset(Dataset):
     functionals: Functionals | None
     coverage: SkyCoverage | None
     cells: Cells | None = None
+    noise_correlation: Array | None = None
 
     def __post_init__(self) -> None:
         check_channels(self.channels, self.source)
@@ -123,14 +127,28 @@ class MaskedDataset(Dataset):
         return np.sqrt(power / (8 * np.pi * self.sky_fraction))
 
     def select(self, names: Sequence[str]) -> "MaskedDataset":
-        cells = self.cells and self.cells.select([self.index(name) for name in names])
-        return replace(super().select(names), cells=cells)
+        rows, whole = [self.index(name) for name in names], self.noise_correlation
+        cells = self.cells and self.cells.select(rows)
+        correlation = None if whole is None else whole[rows][:, rows]
+        return replace(super().select(names), cells=cells, noise_correlation=correlation)
+
+    @cached_property
+    def noise_sources(self) -> NoiseSources:
+        """The exact part's noise as a mixture of independent ones."""
+        try:
+            return NoiseSources.of(self.channels, self.noise_correlation)
+        except np.linalg.LinAlgError as error:
+            raise InputError(
+                f"{self.source}: the `noise_correlation` is impossible: {error}. Correct it, or "
+                "prepare the dataset again."
+            ) from None
 
     def has_setup_of(self, other: Dataset) -> bool:
         if not isinstance(other, MaskedDataset) or self.parts != other.parts:
             return False
         if self.functionals:
-            return self.functionals is other.functionals and super().has_setup_of(other)
+            same = self.noise_correlation is other.noise_correlation
+            return same and self.functionals is other.functionals and super().has_setup_of(other)
         # The cells hold their own noise, which splits measure anew in each realization.
         ours, theirs = ([(c.name, c.band) for c in each.channels] for each in (self, other))
         return ours == theirs and np.array_equal(self.mask, other.mask)

@@ -14,6 +14,7 @@ from cobaya_deltamap.base import linalg
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.data.noise_sources import NoiseSources
 from cobaya_deltamap.data.systematics import systematic_parameters
 from cobaya_deltamap.inference.posterior import Posterior
 
@@ -80,8 +81,10 @@ def null_test(dataset: Dataset, cmb_channels: Sequence[str], **options: Any) -> 
         used = [dataset.index(channel.name) for channel in posterior.dataset.channels]
         row[used] = cleaning_weights(posterior, found.params, np.ones(len(used)))
 
-    noises = np.array([space.channel_noise(channel) for channel in dataset.channels])
-    noise = np.einsum("af,bf,fij->abij", weights, weights, noises, optimize=True)
+    sources = NoiseSources.of(dataset.channels, getattr(dataset, "noise_correlation", None))
+    noises = np.array([space.channel_noise(source) for source in sources.channels])
+    shares = weights @ sources.mixture
+    noise = np.einsum("af,bf,fij->abij", shares, shares, noises, optimize=True)
     mean = {name: float(np.mean([found.params[name] for found in fits])) for name in ("r", "s")}
     mean["r"] = max(mean["r"], 0.0)
     per_r, per_s = (

@@ -23,7 +23,7 @@ from .reader import open_templates, read_provenance, read_templates
 from .writer import write_band
 
 _CHANNEL_KEYS = (*BAND_KEYS, "modes", "noise", "noise_shape", "row")
-_OPTIONAL_ARRAYS = ("levels", "filtering", "raised")
+_OPTIONAL_ARRAYS = ("levels", "filtering", "raised", "noise_correlation")
 _REMEDY = "Prepare the dataset again, or copy its whole folder."
 
 
@@ -32,15 +32,15 @@ def write_masked(dataset: MaskedDataset, stage: Path) -> dict[str, Any]:
     content: dict[str, Any] = {"frame": dataset.frame}
     entries = [write_band(stage, c) | {"noise": float(c.noise.level)} for c in dataset.channels]
     if dataset.functionals and dataset.coverage:
-        content["exact"] = _write_part(
-            stage / "exact.npz", vars(dataset.functionals), dataset.coverage
-        )
+        arrays = vars(dataset.functionals) | {"noise_correlation": dataset.noise_correlation}
+        content["exact"] = _write_part(stage / "exact.npz", arrays, dataset.coverage)
         _write_modes(dataset, stage, entries)
     if dataset.cells:
         arrays = {name: getattr(dataset.cells, name) for name in _array_names(Cells)}
         arrays["raised"] = dataset.cells.raised
         arrays["levels"] = [entry["noise"] for entry in entries]
         content["wavelet"] = _write_part(stage / "wavelet.npz", arrays, dataset.cells.coverage)
+    if dataset.cells or dataset.noise_correlation is not None:
         for row, entry in enumerate(entries):
             entry["row"] = row
     return content | {"channels": entries}
@@ -71,10 +71,13 @@ def read_masked(top: Section) -> MaskedDataset:
         raise top.error(f"format 2 needs `exact` or `wavelet`. {_REMEDY}")
     entries = top.entries("channels", _CHANNEL_KEYS)
     channels = [Channel(read_name(e), read_band(e), Noise(e.number("noise"))) for e in entries]
-    functionals, coverage, cells = None, None, None
+    functionals, coverage, cells, correlation = None, None, None, None
     values = [np.zeros((1, 2, 0))] * len(entries)
     if "exact" in top:
         arrays, coverage = _read_part(top, "exact", Functionals)
+        if (correlation := arrays.pop("noise_correlation", None)) is not None:
+            rows = _rows(top, entries, "exact", len(correlation))
+            correlation = correlation[np.ix_(rows, rows)]
         functionals = Functionals(**arrays)
         n = functionals.size
         values = [_read_array(entry.file("modes"), (2, n // 2), leading=1) for entry in entries]
@@ -86,9 +89,7 @@ def read_masked(top: Section) -> MaskedDataset:
                 channels[index] = replace(channel, noise=noise)
     if "wavelet" in top:
         arrays, sky = _read_part(top, "wavelet", Cells)
-        rows = [entry.integer("row") for entry in entries]
-        if len(set(rows)) < len(rows) or max(rows) >= len(arrays["splits"]):
-            raise top.error(f"each channel needs its own `row` of the wavelet part. {_REMEDY}")
+        rows = _rows(top, entries, "wavelet", len(arrays["splits"]))
         if (levels := arrays.pop("levels", None)) is not None:
             _check_levels(entries, levels[rows])
         cells = Cells(**arrays, coverage=sky).select(rows)
@@ -105,11 +106,20 @@ def read_masked(top: Section) -> MaskedDataset:
         functionals=functionals,
         coverage=coverage,
         cells=cells,
+        noise_correlation=correlation,
         templates=read_templates(listed),
         frame=frame,
         provenance=read_provenance(top),
         source=top.where,
     )
+
+
+def _rows(top: Section, entries: Sequence[Section], part: str, count: int) -> list[int]:
+    """The channels' places among the `count` that the arrays of this part were written for."""
+    rows = [entry.integer("row") for entry in entries]
+    if len(set(rows)) < len(rows) or max(rows) >= count:
+        raise top.error(f"each channel needs its own `row` of the {part} part. {_REMEDY}")
+    return rows
 
 
 def _check_levels(entries: Sequence[Section], levels: Array) -> None:

@@ -40,6 +40,11 @@ class Cleaner(Protocol):
         """(Σ N_ν⁻¹)⁻¹: the noise of the CMB map if there were no foregrounds."""
 
 
+def noise_of_cmb_alone(cleaner: Cleaner, channels: int, n: int) -> Array:
+    """Its `coadded_noise`, from a fit with no other column."""
+    return cleaner.clean(Mixing(np.ones((1, channels, 1))), np.zeros((channels, n))).noise
+
+
 def weighs_noise(channels: int, needs: Needs) -> bool:
     """Whether the weights of the channels depend on their noise, which must then be invertible."""
     return channels > needs.flat_columns + 1 or needs.prior_columns > 0

@@ -1,7 +1,8 @@
 """Which path the exact part takes for its noise, and the cleaner of each path."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from scipy.linalg import eigh
@@ -9,12 +10,16 @@ from scipy.linalg import eigh
 from cobaya_deltamap.base import linalg
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.parameters import LENSING
 from cobaya_deltamap.base.resources import require_memory
 from cobaya_deltamap.data.dataset import Channel, Dataset
+from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.inference.model.mixing import Needs
 from cobaya_deltamap.inference.model.sky_model import SkyModel
+from cobaya_deltamap.inference.options import Options
 from cobaya_deltamap.physics.windows import ARCMIN
 
+from .cleaners.correlated import CorrelatedCleaner
 from .cleaners.dense import dense_blocks, dense_cleaner
 from .cleaners.diagonal import diagonal_cleaner
 from .cleaners.packed_noise import PackedNoise, TurningNoise
@@ -34,10 +39,11 @@ class ExactPath:
 
     After it a channel's noise has eigenvalues whose mean is one of `variances`, and whose relative
     rms is one of `deviations`. `shared` marks the columns that can take the main component's prior.
+    Where the noise is correlated between channels, its independent sources stand for them.
     """
 
     kind: Kind
-    dataset: Dataset
+    dataset: MaskedDataset
     needs: Needs
     shared: tuple[bool, ...]
     whitener: Array
@@ -45,7 +51,7 @@ class ExactPath:
     deviations: Array
 
     @classmethod
-    def choose(cls, dataset: Dataset, model: SkyModel, *, dense: bool = False) -> "ExactPath":
+    def choose(cls, dataset: MaskedDataset, model: SkyModel, *, dense: bool = False) -> "ExactPath":
         """The fastest that suits the noise, unless `dense` is asked for."""
         needs, whitener = model.needs, _whitener(dataset, model.needs)
         variances, deviations = _whitened_moments(dataset, whitener)
@@ -80,7 +86,7 @@ class ExactPath:
 
     def check(self) -> None:
         """Refuse a problem that is too large for memory, or noise that cannot be inverted."""
-        channels, needs, n = self.dataset.channels, self.needs, len(self.whitener)
+        channels, needs, n = self.dataset.noise_sources.channels, self.needs, len(self.whitener)
         invertible = list(self.variances > 0)
         if self.kind in ("uneven", "dense"):
             if self.kind == "dense":
@@ -110,7 +116,15 @@ class ExactPath:
 
     def cleaner(self, transform: Array) -> Cleaner:
         """That of the combinations `transform`: the `whitener`, or a rotation of it."""
-        channels, n = self.dataset.channels, len(transform)
+        cleaner, sources = self._of_sources(transform), self.dataset.noise_sources
+        return (
+            CorrelatedCleaner(cleaner, sources.mixture, len(transform))
+            if sources.mixed
+            else cleaner
+        )
+
+    def _of_sources(self, transform: Array) -> Cleaner:
+        channels, n = self.dataset.noise_sources.channels, len(transform)
         if self.kind == "uniform":
             return UniformCleaner(self.variances, n)
         if self.kind == "few channels":
@@ -125,11 +139,24 @@ class ExactPath:
 
     def noise_eigenbasis(self) -> Array:
         """Rows that diagonalize the main way in which the whitened channels differ."""
-        noises = (channel_noise(channel, self.whitener) for channel in self.dataset.channels)
+        noises = (
+            channel_noise(channel, self.whitener) for channel in self.dataset.noise_sources.channels
+        )
         shapes = np.array([noise.ravel() / noise.trace() for noise in noises])
         shapes -= shapes.mean(axis=0)
         leading = eigh(shapes @ shapes.T)[1][:, -1] @ shapes
         return eigh(leading.reshape(self.whitener.shape), driver="evd")[1].T
+
+
+def planned_path(
+    dataset: Dataset, given: Mapping[str, Any], systematics: Sequence[str] = ()
+) -> ExactPath | None:
+    """That of a posterior with these options and systematics, or None without an exact part."""
+    options = Options.for_parts(dataset.parts, given)
+    if not (isinstance(dataset, MaskedDataset) and options.parts in ("all", "exact")):
+        return None
+    model = SkyModel(dataset, options, [name for name in systematics if name != LENSING.name])
+    return ExactPath.choose(dataset, model, dense=options.path == "dense")
 
 
 def channel_noise(channel: Channel, transform: Array) -> Array:
@@ -140,10 +167,12 @@ def channel_noise(channel: Channel, transform: Array) -> Array:
     return noise.level**2 * (transform @ noise.matrix @ transform.T)
 
 
-def _whitener(dataset: Dataset, needs: Needs) -> Array:
+def _whitener(dataset: MaskedDataset, needs: Needs) -> Array:
     """The symmetric matrix that makes the channels' mean noise white, at the same level."""
     n = dataset.maps[0].size
-    shapes = [(c.noise.level**-2, c.noise.matrix) for c in dataset.channels if c.noise.level]
+    shapes = [
+        (c.noise.level**-2, c.noise.matrix) for c in dataset.noise_sources.channels if c.noise.level
+    ]
     total = sum(weight for weight, _ in shapes)
     mean = sum((weight / total * np.asarray(matrix) for weight, matrix in shapes), np.zeros((n, n)))
     if needs.angles:  # it must commute with turning the maps
@@ -154,9 +183,12 @@ def _whitener(dataset: Dataset, needs: Needs) -> Array:
     return ARCMIN * (vectors / np.sqrt(values)) @ vectors.T
 
 
-def _whitened_moments(dataset: Dataset, whitener: Array) -> tuple[Array, Array]:
+def _whitened_moments(dataset: MaskedDataset, whitener: Array) -> tuple[Array, Array]:
     """The mean and the relative rms of the eigenvalues of each channel's whitened noise."""
-    noises, moments = [channel.noise for channel in dataset.channels], {id(None): (0.0, 0.0)}
+    noises, moments = (
+        [channel.noise for channel in dataset.noise_sources.channels],
+        {id(None): (0.0, 0.0)},
+    )
     for matrix in (noise.matrix for noise in noises):
         if id(matrix) not in moments:
             whitened = whitener @ matrix @ whitener.T

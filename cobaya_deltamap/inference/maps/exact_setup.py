@@ -59,8 +59,9 @@ class ExactSetup:
         return self._space(main.vectors.T @ self._path.whitener), tuple(rotated)
 
     def _space(self, transform: Array) -> ExactSpace:
-        path = self._path
-        return ExactSpace(self._functionals, transform, path.cleaner(transform), path.matrix_size)
+        path, uniform = self._path, self._path.kind == "uniform"
+        cleaner = path.cleaner(transform)
+        return ExactSpace(self._functionals, transform, cleaner, path.matrix_size, uniform)
 
     def _priors(
         self, template: Template, slope: float, columns: list[PriorColumn]

@@ -24,7 +24,6 @@ from cobaya_deltamap.physics.harmonics import (
 )
 from cobaya_deltamap.physics.windows import ARCMIN
 
-from .cleaners.uniform import UniformCleaner
 from .cleaning import Cleaner
 from .exact_path import channel_noise
 from .matrix_space import MatrixSpace, mode_traces
@@ -34,12 +33,16 @@ _SHOWN_WEIGHT = 0.25  # cleaned maps are given where the weight is above this
 
 @dataclass(frozen=True, eq=False)
 class ExactSpace(MatrixSpace):
-    """Combinations of the dataset's n real `functionals`: the rows of `transform`."""
+    """Combinations of the dataset's n real `functionals`: the rows of `transform`.
+
+    If it is `uniform`, a fit without priors leaves the same noise in every one of them.
+    """
 
     functionals: Functionals
     transform: Array
     cleaner: Cleaner
     matrix_size: int
+    uniform: bool
 
     name = "exact part"
     common_noise = 0.0
@@ -86,7 +89,7 @@ class ExactSpace(MatrixSpace):
             )
 
     def log_det_with(self, signal: Array) -> Callable[[Array], float]:
-        if not isinstance(self.cleaner, UniformCleaner):
+        if not self.uniform:
             return super().log_det_with(signal)
         eigenvalues = eigh(signal, eigvals_only=True)
         return lambda noise: float(np.log(eigenvalues + noise).sum())

@@ -15,6 +15,7 @@ from cobaya_deltamap.data.masked_dataset import MaskedDataset, kept_pixels
 from cobaya_deltamap.physics.windows import ARCMIN
 from cobaya_deltamap.preparation.survey.observation import Observation
 
+from .exact.correlation import noise_correlation
 from .exact.projector import ExactProjector, ExactValues
 from .gaps import Mask
 from .grid import Grid
@@ -117,23 +118,19 @@ class Projector:
     def dataset(self, reduced: Reduced, provenance: Mapping[str, Any]) -> MaskedDataset:
         exact, low = self.exact, reduced.exact
         cells, excess = self.wavelet.cells(reduced.wavelet) if self.wavelet else (None, None)
-        if exact and cells and np.tril(cells.noise, -1).any():
-            log.warning(
-                "%s: the exact part ignores the noise's correlation between channels, so its "
-                "errors and χ² are approximate. Compare r with `parts: wavelet`.",
-                self.source,
-            )
         self._doubt_quiet_splits(low, cells, excess)
+        channels = self._measured(low, excess) if exact else self._without_exact(cells)
         frequencies = [channel.band.frequency for channel in self.stated]
         flipped = [v.flipped for v in low if v.flipped is not None]
         return MaskedDataset(
-            channels=self._measured(low, excess) if exact else self._without_exact(cells),
+            channels=channels,
             maps=np.array([v.values for v in low]) if low else np.zeros((len(self.stated), 2, 0)),
             flipped_maps=np.array(flipped) if flipped else None,
             mask=kept_pixels(exact.functionals if exact else None, cells),
             functionals=exact.functionals if exact else None,
             coverage=exact.coverage if exact else None,
             cells=cells,
+            noise_correlation=noise_correlation(channels, low, cells, self.source),
             templates=tuple(map(Template, frequencies, (v.template for v in low))),
             frame=self.frame,
             provenance=provenance,

@@ -17,6 +17,7 @@ from cobaya_deltamap.base.recent import Recent
 from cobaya_deltamap.inference.maps.cleaning import (
     Cleaned,
     invert_each,
+    noise_of_cmb_alone,
     normal_matrices,
     unit_columns,
 )
@@ -37,8 +38,7 @@ class UnevenCleaner:
         self._turned: Recent[PackedNoise] = Recent()
 
     def coadded_noise(self) -> Array:
-        channels, n = self._noise.variances.shape
-        return self.clean(Mixing(np.ones((1, channels, 1))), np.zeros((channels, n))).noise
+        return noise_of_cmb_alone(self, *self._noise.variances.shape)
 
     def clean(self, mixing: Mixing, maps: Array) -> Cleaned:
         noise, priors, n = self._noise_at(mixing.angles), mixing.priors, maps.shape[-1]

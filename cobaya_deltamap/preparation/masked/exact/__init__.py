@@ -1,1 +1,4 @@
-"""The exact part: a `basis` of functionals of the kept sky, and each channel's `noise` in it."""
+"""The exact part: a `basis` of functionals of the kept sky, and each channel's `noise` in it.
+
+Splits show the `correlation` of that noise between channels.
+"""

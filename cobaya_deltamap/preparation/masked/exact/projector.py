@@ -25,7 +25,7 @@ class ExactValues:
     """A channel's values, the same for the other sign of U, and its coarse map as a template.
 
     `excess` is the noise power that its splits show over the stated one, and `samples` the number
-    of values behind that.
+    of values behind that. `differences` are the splits less their mean, whitened by that noise.
     """
 
     values: Array
@@ -33,6 +33,7 @@ class ExactValues:
     template: Array
     excess: float
     samples: int
+    differences: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,14 +77,14 @@ class ExactProjector:
         other = None
         if flipped:
             other = self.basis.values(self.layout.matched(index, splits.mean(0) * [[1], [-1]]))
-        noise, excess = self.noises[index], 1.0
+        noise, excess, differences = self.noises[index], 1.0, np.zeros(0)
         samples = (len(values) - 1) * values[0].size if noise.matrix is not None else 0
         if samples and noise.matrix is not None:
-            differences = (values - values.mean(axis=0)).reshape(len(values), -1).T
-            chi2 = np.vdot(differences, np.linalg.lstsq(noise.matrix, differences)[0])
-            excess = float(chi2) / (noise.level**2 * len(values) * samples)
+            differences = (values - values.mean(axis=0)).reshape(len(values), -1)
+            differences = differences @ _whitener(noise.matrix) / noise.level
+            excess = float(np.vdot(differences, differences)) / (len(values) * samples)
         template = self._coarse(np.mean(matched, axis=0))
-        return ExactValues(values.mean(axis=0), other, template, excess, samples)
+        return ExactValues(values.mean(axis=0), other, template, excess, samples, differences)
 
     def mismatches(self, values: Sequence[ExactValues], probes: Iterable[Array]) -> Array:
         """Those of `mismatch.mismatches`, for these `values` and each channel's probe map."""
@@ -105,3 +106,10 @@ class ExactProjector:
         total = degrade(self.basis.weight * matched, min(self.layout.grid.nside, TEMPLATE_NSIDE))
         weight = self.functionals.weight
         return np.divide(total, weight, out=np.zeros_like(total), where=weight > 0)
+
+
+def _whitener(covariance: Array) -> Array:
+    """The symmetric inverse root, without the modes that hold only rounding errors."""
+    values, vectors = np.linalg.eigh(covariance)
+    kept = values > len(values) * np.finfo(float).eps * values[-1]
+    return (vectors[:, kept] / np.sqrt(values[kept])) @ vectors[:, kept].T
