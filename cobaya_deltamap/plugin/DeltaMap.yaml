@@ -25,7 +25,7 @@ expansion_order: null
 space: pixel
 # In harmonic space, scales the number of modes. It is an approximation for forecasts.
 sky_fraction: 1.0
-# auto takes the fast path wherever the noise allows it; dense never takes it.
+# auto takes a fast path wherever there is one; dense, the slow reference, never does.
 path: auto
 # For format 2: all that the dataset has, or exact or wavelet for that part alone.
 parts: all

@@ -20,6 +20,7 @@ from cobaya_deltamap.data.systematics import optional_parameters
 from cobaya_deltamap.files.datasets.checksum import checksums
 from cobaya_deltamap.files.datasets.reader import open_dataset
 from cobaya_deltamap.files.datasets.store import load_dataset
+from cobaya_deltamap.inference.maps.exact_path import planned_path
 from cobaya_deltamap.inference.options import PARTS, Options
 from cobaya_deltamap.inference.part import Evaluation
 from cobaya_deltamap.inference.posterior import Posterior
@@ -33,6 +34,7 @@ from .runtime import reporting, share_cores
 from .theory_link import TheoryLink
 
 _SHORTEST_THEORY_LMAX = 1000
+_UNEVEN_MARK = "+uneven.fast"
 _SCALAR_NAMES = ("s", LENSING.name)
 _BY_FORMAT = ("foreground_prior", "expansion_order")
 _AMPLITUDE_NAMES = {"As", "logA", "A_s", "ln_A_s_1e10", "sigma8"}
@@ -154,6 +156,7 @@ class DeltaMap(Likelihood):
         optional = self.get_can_support_params()
         chosen = [name.removeprefix(self._prefix) for name in optional if name in self.input_params]
         with reporting(self.log):
+            self._keep_path(chosen)
             self.posterior = Posterior(
                 self._data, systematics=chosen, progress=mpi.is_main_process(), **self._options
             )
@@ -161,6 +164,24 @@ class DeltaMap(Likelihood):
         if self.speed <= 0:  # an estimate, until the sampler measures it
             self.speed = 1 / (
                 4e-4 * len(self.posterior.parts) ** 2 + 3e-11 * self.posterior.matrix_size**3
+            )
+
+    def _keep_path(self, systematics: list[str]) -> None:
+        """Uneven noise once took the dense path under `path: auto`, and such chains stay on it.
+
+        Their options are those of a new chain, but their recorded version lacks a mark.
+        """
+        path = planned_path(self._data, self._options, systematics)
+        if path is None or path.kind != "uneven":
+            return
+        recorded = getattr(self, "version", None)
+        if recorded is None or str(recorded).endswith(_UNEVEN_MARK):
+            self._version += _UNEVEN_MARK
+        else:
+            self._options["path"] = "dense"
+            self.mpi_info(
+                "This run began on the dense path, and stays on it. A new one, from a file without "
+                "`version`, would take the fast path for uneven noise."
             )
 
     def _describe(self) -> None:

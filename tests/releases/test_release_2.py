@@ -62,6 +62,21 @@ def test_a_format_2_chain_resumes_with_its_likelihood(noise, monkeypatch):
     assert_resumes_with_its_likelihood("moved/run.yaml", "moved/chains/run.1.txt")
 
 
+def test_each_chain_of_uneven_noise_keeps_its_own_path(monkeypatch):
+    """The stored one at every resume, and a new one from the same file."""
+    monkeypatch.setattr("cobaya_deltamap.plugin.fast_camb.Emulator", StoredSpectra)
+    shutil.copytree(TESTS / "format_2", "moved")
+    shutil.copytree(RELEASE / "uneven", "moved", dirs_exist_ok=True)
+
+    def path_of(samples, **flags):
+        override = {"sampler": {"mcmc": {"max_samples": samples, "seed": 0}}}
+        model = run("moved/run.yaml", override=override, **flags)[1].model
+        return model.likelihood["cobaya_deltamap.DeltaMap"].posterior.parts[0].description
+
+    assert "dense" in path_of(31, resume=True) and "dense" in path_of(32, resume=True)
+    assert "uneven" in path_of(2, force=True) and "uneven" in path_of(3, resume=True)
+
+
 def test_a_chain_with_pickled_options_resumes_and_plots(monkeypatch, command):
     """It was started from Python, with our class, `long_steps` and the script's own Spectrum."""
     monkeypatch.setattr("cobaya_deltamap.plugin.fixed_camb.run_camb", reused_camb_run)
