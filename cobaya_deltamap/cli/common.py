@@ -70,6 +70,7 @@ def add_model(parser: argparse.ArgumentParser, *, without: Sequence[str] = ()) -
             "help": "of the spectra (default: all with the modulated prior on format 2, else 1)",
         },
         "parts": {"help": "of a dataset of format 2 (default: all that it has)"},
+        "path": {"help": "dense is the slow reference for the fast paths (default: auto)"},
         "space": {"help": "for format 1; harmonic needs the full sky (default: pixel)"},
         "sky_fraction": {
             "type": float,

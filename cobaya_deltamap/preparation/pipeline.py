@@ -7,13 +7,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from cobaya_deltamap.analysis.checks.path_report import report_path
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.resources import progress_bar
 from cobaya_deltamap.base.version import __version__
 from cobaya_deltamap.data.dataset import Dataset, check_window
 from cobaya_deltamap.files.datasets.reader import DATASET_FILE
-from cobaya_deltamap.files.datasets.run_file import RUN_FILE
+from cobaya_deltamap.files.datasets.run_file import RUN_FILE, suited_foregrounds
 from cobaya_deltamap.files.datasets.store import save_dataset
 from cobaya_deltamap.files.maps.healpix import missing_pixels
 from cobaya_deltamap.files.output import refuse_overwrite
@@ -104,7 +105,9 @@ def prepare(
         check_splits(inputs.channels, str(survey))
         dataset = smooth_first(inputs, window, seed, approximate_beams, progress)
     dataset = replace(dataset, provenance=_provenance(inputs, dataset.provenance))
-    return save_dataset(dataset, out, force=force, inputs=inputs.inputs)
+    path = save_dataset(dataset, out, force=force, inputs=inputs.inputs)
+    report_path(dataset, suited_foregrounds(dataset))
+    return path
 
 
 def _given(options: Mapping[str, object]) -> list[str]:

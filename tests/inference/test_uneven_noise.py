@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from scipy.linalg import block_diag, null_space
 from support import POINT, SCATTERS, terms, with_noise
+from surveys import BEAMS, noisy_sky, prepared, write_mask
 
 from cobaya_deltamap import InputError, Posterior, SurveySimulation
 from cobaya_deltamap.analysis.fisher import sigma_r
@@ -176,3 +177,23 @@ def test_singular_noise_is_refused(survey):
     noises[2] = replace(noises[2], matrix=np.outer(*2 * [noises[2].matrix[0]]))
     with pytest.raises(InputError, match="channel 100GHz is zero or singular"):
         Posterior(with_noise(survey, noises))
+
+
+@pytest.mark.parametrize(
+    ("keys", "holes", "words", "costly"),
+    [
+        ({}, False, "uniform noise", False),
+        ({}, True, "uneven noise", False),
+        ({"knee_ell": 3, "knee_slope": -1}, False, "uneven noise", False),
+        ({"knee_ell": 30, "knee_slope": -4}, False, "uneven noise", True),
+    ],
+)
+def test_prepare_names_the_path(tmp_path, caplog, keys, holes, words, costly):
+    entries = [{"frequency": nu, "fwhm_arcmin": 3 * b, "noise": 10} for nu, b in BEAMS.items()]
+    entries[0] |= keys
+    kept = np.random.default_rng(0).uniform(size=12 * 16**2) > 0.01 * holes
+    with caplog.at_level("INFO", "cobaya_deltamap"):
+        dataset = prepared(tmp_path, noisy_sky(16), keys=entries, mask=write_mask(tmp_path, kept))
+    assert f"will take the fast path for {words}" in caplog.text
+    assert f"fast path ({words})" in Posterior(dataset).description
+    assert ("channel 40GHz differs so much" in caplog.text) == costly

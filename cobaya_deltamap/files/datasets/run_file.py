@@ -85,7 +85,13 @@ _SMALLER_MODELS = {  # by the number of frequencies
 
 def run_file(dataset: Dataset, folder: Path) -> str:
     """The text of the run file for the dataset in `folder`."""
-    foregrounds = _foregrounds(dataset)
+    foregrounds = suited_foregrounds(dataset)
+    if foregrounds != DEFAULT_FOREGROUNDS:
+        log.warning(
+            "The default foreground model needs %d bands, so %s has a smaller one. Check that "
+            "it suits, and give the other commands --foregrounds '%s'",
+            *(_needed_bands(dataset), RUN_FILE, _inline(foregrounds)),
+        )
     if dataset.parts:
         theory = _FIXED_TAU.format(**PAPER_COSMOLOGY)
         if "exact" in dataset.parts:
@@ -93,11 +99,7 @@ def run_file(dataset: Dataset, folder: Path) -> str:
         return _FORMAT_2_TEXT.format(
             theory=theory,
             sampler=_SAMPLER,
-            foregrounds=yaml.safe_dump(
-                foregrounds, default_flow_style=True, sort_keys=False, width=200
-            )
-            .removesuffix("...\n")
-            .strip(),
+            foregrounds=_inline(foregrounds),
             dataset=_BESIDE.format(DATASET_FILE),
             output=_BESIDE.format(CHAIN_ROOT),
         )
@@ -123,18 +125,17 @@ def warn_of_stale_chain(folder: Path) -> None:
         )
 
 
-def _foregrounds(dataset: Dataset) -> Any:
+def suited_foregrounds(dataset: Dataset) -> Any:
     """The default model, or a smaller one if there are too few channels for it."""
-    needed = 6 if dataset.format == 1 else 3
     count = len({channel.band.frequency for channel in dataset.channels})
-    if count >= needed:
-        return DEFAULT_FOREGROUNDS
-    smaller = _SMALLER_MODELS[count]
-    log.warning(
-        "The default foreground model needs %d bands, so %s has a smaller one. Check that "
-        "it suits, and give the other commands --foregrounds '%s'",
-        needed,
-        RUN_FILE,
-        smaller,
-    )
-    return yaml.safe_load(smaller)
+    enough = count >= _needed_bands(dataset)
+    return DEFAULT_FOREGROUNDS if enough else yaml.safe_load(_SMALLER_MODELS[count])
+
+
+def _inline(value: Any) -> str:
+    text = yaml.safe_dump(value, default_flow_style=True, sort_keys=False, width=200)
+    return text.removesuffix("...\n").strip()
+
+
+def _needed_bands(dataset: Dataset) -> int:
+    return 6 if dataset.format == 1 else 3

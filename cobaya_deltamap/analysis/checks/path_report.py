@@ -1,0 +1,57 @@
+"""Which path a dataset's likelihood will take, and what that costs, before any of it is set up."""
+
+import logging
+from typing import Any
+
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.data.dataset import Dataset, SmoothedDataset
+from cobaya_deltamap.inference.maps.exact_path import ExactPath, planned_path
+from cobaya_deltamap.inference.maps.pixel_noise import takes_fast_path
+from cobaya_deltamap.inference.model.mixing import Needs
+
+log = logging.getLogger("cobaya_deltamap")
+
+_COSTLY_DEVIATION = 0.6  # from which the fast path's errors can be wider by more than 3%
+
+
+def report_path(dataset: Dataset, foregrounds: Any) -> None:
+    """Log the path for these `foregrounds`, with the other options at their defaults."""
+    if isinstance(dataset, SmoothedDataset):
+        if takes_fast_path(dataset, Needs(0)):
+            log.info("The likelihood will take the fast path.")
+        else:
+            log.info(
+                "The likelihood will take the dense path, which is slow, since the channels' noise "
+                "differs in shape. Without --nside any noise takes a fast path."
+            )
+        return
+    try:
+        path = planned_path(dataset, {"foregrounds": foregrounds})
+    except InputError as error:
+        log.info("The run file's model does not suit the dataset, so its path is open. %s", error)
+        return
+    if path:
+        _report_exact(path)
+
+
+def _report_exact(path: ExactPath) -> None:
+    deviation, worst = path.deviations.max(), path.dataset.channels[int(path.deviations.argmax())]
+    if path.kind == "dense":
+        log.info(
+            "The exact part will take the dense path, since the channels' noise differs in shape "
+            "and they are too few for the fast one."
+        )
+    elif path.kind != "uneven":
+        log.info("The exact part will take the fast path for uniform noise.")
+    else:
+        log.info(
+            "The exact part will take the fast path for uneven noise: the channels differ from "
+            "their mean shape by up to %.0f%% rms.",
+            100 * deviation,
+        )
+        if deviation > _COSTLY_DEVIATION:
+            log.warning(
+                "The noise of channel %s differs so much from the others' that the fast path may "
+                "widen the errors by over 3%%. Compare `forecast` with and without `--path dense`.",
+                worst.name,
+            )
