@@ -156,15 +156,15 @@ def with_splits(folder, noise, stated):
     return load_dataset(prepare(survey, out=folder / "out", lmax=60, exact_lmax=4, progress=False))
 
 
-def test_splits_measure_the_noise_and_its_correlation(tmp_path, caplog):
+def test_splits_measure_the_noise_and_its_correlation(tmp_path):
     noise = np.random.default_rng(0).normal(0, 10 / hp.nside2resol(32, True), (2, 4, 2, NPIX))
     noise[:, 1] = 0.6 * noise[:, 0] + 0.8 * noise[:, 1]
     right, wrong = (with_splits(tmp_path / f"{level}", noise, level) for level in (10, 11))
     np.testing.assert_allclose(wrong.cells.noise, right.cells.noise, rtol=1e-9)
     np.testing.assert_allclose(wrong.cells.products, right.cells.products, rtol=1e-7, atol=1e-16)
     np.testing.assert_allclose([channel.noise.level for channel in wrong.channels], 10, rtol=0.04)
-    assert "exact part ignores the noise's correlation" in caplog.text
     cells, true = wrong.cells, np.eye(4) + 0.6 * np.pad([[0, 1], [1, 0]], (0, 2))
+    np.testing.assert_allclose(wrong.noise_correlation, true, atol=0.05)  # the exact part's
     for matrices, expected in ((cells.noise, true), (cells.products - cells.noise, 0)):
         mean = np.tensordot(cells.modes, matrices, 2) / cells.modes.sum() / (10 * ARCMIN) ** 2
         np.testing.assert_allclose(mean, expected * np.ones((4, 4)), atol=0.1)
