@@ -5,9 +5,11 @@ import logging
 import healpy as hp
 import numpy as np
 import pytest
-from support import draw_cmb, observe, write_qu, write_survey
+from support import draw_cmb, observe, terms, write_qu, write_survey
+from surveys import BEAMS, latitude, noisy_sky, prepared, write_mask
 
-from cobaya_deltamap import InputError
+from cobaya_deltamap import InputError, Posterior, Spectra
+from cobaya_deltamap.physics.cmb import reference_spectra
 from cobaya_deltamap.preparation.masked.scales import REACH, choose_scales
 from cobaya_deltamap.preparation.survey.reader import read_survey
 
@@ -18,6 +20,32 @@ SHARES = np.array([np.interp(ELL, [2, 30], [0.3, 1.0]), np.interp(ELL, [2, 8], [
 def write_shares(folder, name, shares, rows=slice(None)):
     np.savetxt(folder / name, np.c_[ELL, shares.T][rows], header="ell EE BB")
     return name
+
+
+def test_e_and_b_are_filtered_each_by_its_own_column(tmp_path):
+    """To the likelihood, a filtered sky is one whose spectra are lower by the same shares."""
+    maps, mask = noisy_sky(8), write_mask(tmp_path, abs(latitude(8)) > 20)
+    shares = SHARES[:, ELL.clip(0, 12)]  # constant where multipoles are merged into bands
+    table = write_shares(tmp_path, "tf.txt", shares)
+    keys = [{"frequency": nu, "fwhm_arcmin": fwhm, "noise": 10} for nu, fwhm in BEAMS.items()]
+    plain = prepared(tmp_path, maps, 5, keys, mask=mask)
+    stated = prepared(
+        tmp_path, maps, 5, [k | {"transfer_function": table} for k in keys], mask=mask
+    )
+    full = reference_spectra()
+    lowered = Spectra(full.scalar[:, :300] * shares, full.tensor[:, :300] * shares)
+    options = {"foreground_prior": "flat", "foregrounds": {"dust": {"model": "power_law"}}}
+    points = [{"r": r, "s": s, "beta_d": 1.57} for r, s in ((0.02, 0.9), (0.3, 1.4))]
+    found, expected, ignored = (
+        np.subtract(*(terms(dataset, point, spectra=spectra, **options) for point in points))
+        for dataset, spectra in ((stated, full), (plain, lowered), (plain, full))
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+    assert np.abs(found - ignored).min() > 0.1
+    # Band powers and Fisher errors take the derivatives of the signal from `traces`.
+    spaces = [Posterior(each, **options).parts[0].maps.space for each in (stated, plain)]
+    traces = [space.traces(np.eye(len(space.transform))) for space in spaces]
+    np.testing.assert_allclose(traces[0], traces[1] * shares[:, : traces[1].shape[1]], rtol=1e-6)
 
 
 def survey_of(folder, *tables, nside=32, **keys):

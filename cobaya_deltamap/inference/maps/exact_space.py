@@ -67,14 +67,14 @@ class ExactSpace(MatrixSpace):
     def _modes(self) -> Array:
         """One row for each E and then B mode of the low multipoles: its values in the basis."""
         values = as_pairs(self.functionals.response.T)
-        return (
-            np.concatenate([values, quarter_turn(values)]).reshape(2 * len(values), -1)
-            @ self.transform.T
-        )
+        rows = np.concatenate([values, quarter_turn(values)]).reshape(2 * len(values), -1)
+        factors = per_mode(self.functionals.field_factors, lmax_of(self.functionals.response))
+        return factors[:, None] * rows @ self.transform.T
 
     def signal(self, spectra: Array) -> Array:
         functionals = self.functionals
-        weights = spectra[:, : self.lmax + 1] @ functionals.band_weights.T
+        filtered = spectra[:, : self.lmax + 1] * functionals.field_factors**2
+        weights = filtered @ functionals.band_weights.T
         n = functionals.size
         from_e, from_b = (weights @ self._bands).reshape(2, n, n)
         total = linalg.weighted_gram(self._modes, per_mode(spectra, lmax_of(functionals.response)))
@@ -125,7 +125,8 @@ class ExactSpace(MatrixSpace):
         bands = np.array(
             [self._bands @ each.ravel() for each in (own, linalg.turned_covariance(own))]
         )
-        return mode_traces(self._modes, matrix, self.lmax) + bands @ self.functionals.band_weights
+        above = bands @ self.functionals.band_weights * self.functionals.field_factors**2
+        return mode_traces(self._modes, matrix, self.lmax) + above
 
     def to_pixels(self, values: Array) -> Array:
         return values @ self._to_sky

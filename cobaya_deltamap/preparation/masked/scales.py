@@ -80,8 +80,6 @@ def _check_e_modes(observations: Sequence[Observation], lmin: int, lmax: int, so
             f"modes than {high}. The exact part needs the same CMB in every channel. Give maps "
             f"that were filtered alike, or leave these ℓ out with --lmin {unequal[-1] + 1}."
         )
-    if not np.allclose(e[:, lmin:], Filters.of(observations, lmax).b[lmin:], _SAME_FILTER):
-        raise InputError(f"{source}: the exact part needs one transfer function for E and B.")
 
 
 def _divide(
