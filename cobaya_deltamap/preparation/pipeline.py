@@ -118,6 +118,9 @@ def _mask_first(survey: Survey, scales: Scales, progress: bool) -> Dataset:
     """Every map is read twice: no map is used before the gaps in all of them are known."""
     if survey.regularized:
         log.warning("%s: common_noise and pixel_noise are ignored without --nside.", survey.path)
+    if survey.wavelet_mask and not (scales.wavelet and (scales.exact or not survey.mask)):
+        unused, part = ("mask", "exact") if scales.wavelet else ("wavelet_mask", "wavelet")
+        log.warning("%s: there is no %s part, so `%s` is not used.", survey.path, part, unused)
     present: dict[tuple[int, str], Array] = {}
     for source in progress_bar("Finding gaps", progress, survey.channels, unit="map"):
         if (absent := missing_pixels(source.read())).any():

@@ -6,6 +6,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from support import ARCMIN, write_qu, write_survey
+from surveys import noisy_sky, prepared, write_mask
 
 from cobaya_deltamap import InputError
 from cobaya_deltamap.physics.windows import pixel_window
@@ -90,3 +91,8 @@ def test_a_pixel_window_in_the_beam_is_the_same_as_one_beside_it(tmp_path):
     first, second = read_survey(write_survey(tmp_path, entries), 128, REACH).channels
     np.testing.assert_allclose(first.smoothing[2:192], table[2:], rtol=1e-12)
     np.testing.assert_allclose(first.beam[2:], second.beam[2:], rtol=1e-6)
+
+
+def test_the_mask_of_a_part_that_is_not_made(tmp_path, caplog):
+    prepared(tmp_path, noisy_sky(4), 2, wavelet_mask=write_mask(tmp_path, np.ones(192)))
+    assert "there is no wavelet part, so `wavelet_mask` is not used" in caplog.text
