@@ -18,7 +18,13 @@ TESTED = "cobaya>=3.6,<3.7"
 _Class = TypeVar("_Class", bound=Any)
 _OF_MODEL = ("_dependencies", "_component_order", "_params_of_dependencies", "_updated_info")
 _OF_SAMPLER = (
-    *("get_new_sample", "metropolis_accept", "process_accept_or_reject", "current_point"),
+    *(
+        "get_new_sample",
+        "metropolis_accept",
+        "process_accept_or_reject",
+        "current_point",
+        "proposer",
+    ),
     *("check_convergence_and_learn_proposal", "blocks", "oversampling_factors", "random_state"),
 )
 

@@ -8,7 +8,7 @@ import numpy as np
 from cobaya_deltamap.base.arrays import Array
 
 from .internals import check_sampler
-from .proposals import Proposals
+from .proposals import Proposals, blind_step
 
 _RANDOM_WALK_SHARE = 0.1  # these keep a chain moving where the fit is poor
 _ACCEPTANCE = 0.3
@@ -25,7 +25,11 @@ def long_steps(sampler: Any) -> None:
 
 
 class _LongSteps:
-    """Stands in for the sampler's own step, which it takes until there are samples to fit."""
+    """Stands in for the sampler's own step.
+
+    If a parameter has not moved by the first fit, Cobaya learns a width of zero for it, and would
+    never move it again. So there are blind steps until a fit succeeds.
+    """
 
     def __init__(self, sampler: Any) -> None:
         self._sampler, self._random_walk = sampler, sampler.get_new_sample
@@ -36,6 +40,7 @@ class _LongSteps:
         self._lengths = np.full(len(self._blocks), 0.7)
         self._tried, self._accepted = np.zeros((2, len(self._blocks)))
         self._refits = 0
+        self._widths = np.sqrt(np.diag(sampler.proposer.get_covariance()))
         self._proposals: Proposals | None = None
 
     def refit(self) -> None:
@@ -57,8 +62,10 @@ class _LongSteps:
 
     def __call__(self) -> bool:
         rng, point = self._sampler.random_state, self._sampler.current_point.values
-        if self._proposals is None or rng.random() < _RANDOM_WALK_SHARE:
+        if rng.random() < _RANDOM_WALK_SHARE:
             return bool(self._random_walk())
+        if self._proposals is None:
+            return self._try(*blind_step(point, self._widths, rng))
         choice = int(self._thresholds.searchsorted(rng.random(), side="right"))
         if choice < len(self._names):
             return self._try(*self._proposals.lines[choice].propose(point, rng))

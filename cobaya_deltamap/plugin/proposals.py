@@ -75,6 +75,13 @@ class LineStep:
         return (1 - _CAUCHY_SHARE) * histogram + _CAUCHY_SHARE / (np.pi * (1 + x * x))
 
 
+def blind_step(point: Array, widths: Array, rng: np.random.Generator) -> tuple[Array, float]:
+    """A random walk in one parameter, by anything from a thousandth of its width to all of it."""
+    index, trial = rng.integers(point.size), point.copy()
+    trial[index] += widths[index] * 10 ** rng.uniform(-3, 0) * rng.standard_normal()
+    return trial, 0.0
+
+
 @dataclass(frozen=True)
 class Proposals:
     """A step for each block, and one for each parameter."""
@@ -89,6 +96,8 @@ class Proposals:
         The whitening is triangular, so a step leaves the parameters of slower blocks alone.
         Raises `LinAlgError` if a parameter has not moved yet.
         """
+        if not np.ptp(samples, axis=0).all():  # rounding would leave it a variance
+            raise np.linalg.LinAlgError("A parameter has not moved.")
         order = np.concatenate(blocks)
         mean = np.average(samples, axis=0, weights=weights)
         offsets = samples - mean

@@ -129,6 +129,21 @@ def test_without_r_only_cobayas_criteria_apply():
     assert sampler.converged and sampler.n() < 2000
 
 
+def test_a_parameter_that_has_not_moved_by_the_first_check_is_freed():
+    info = half_normal(
+        callback_function=StopAtPrecision(0.1), learn_every=40, max_tries=1000, max_samples=4000
+    )
+    info["likelihood"] = {"narrow": "lambda r, x: -(r / 0.01) ** 2 / 2 - x**2 / 2"}
+    info["params"] = {
+        "r": {"prior": [0, 20], "ref": 0.007, "proposal": 5},
+        "x": {"prior": [-9, 9], "ref": 0, "proposal": 1},
+    }
+    info["sampler"]["mcmc"]["blocking"] = [[1, ["r"]], [1, ["x"]]]
+    sampler = run(info)[1]
+    assert np.ptp(sampler.collection["r"][:40]) == 0 and sampler.converged
+    assert sampler.samples(skip_samples=0.3).mean()[0] == pytest.approx(0.008, rel=0.15)
+
+
 def test_settings_that_cannot_work_are_refused():
     with pytest.raises(InputError, match="0.03 for 3%"):
         StopAtPrecision(3)
