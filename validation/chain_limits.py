@@ -27,6 +27,10 @@ from .study import ROOT
 STORE = ROOT / "validation" / "results" / "chain_limits.jsonl"
 LEVELS = (0.95, 0.99)
 _HIGHEST_R = 30.0
+_COLUMNS = (
+    *("Posterior of r", "95% limit / exact", "Its scatter", "Stated error", "99% limit / exact"),
+    *("Scatter of a mean / σ", "Steps"),
+)
 
 
 def half_gaussian(r: Any) -> Any:
@@ -82,22 +86,24 @@ class StandIn:
 
 
 STAND_INS = {
-    "half-Gaussian, 5 parameters": StandIn(half_gaussian, 4),
-    "heavy tail, 5 parameters": StandIn(heavy_tail, 4),
-    "half-Gaussian, 12 parameters": StandIn(half_gaussian, 11, bounded=3),
+    "Half-Gaussian, 5 parameters": StandIn(half_gaussian, 4),
+    "Heavy tail, 5 parameters": StandIn(heavy_tail, 4),
+    "Half-Gaussian, 12 parameters": StandIn(half_gaussian, 11, bounded=3),
 }
 
 
 def measure(stand_in: StandIn, seed: int, **mcmc: Any) -> dict[str, float]:
-    """One chain's limits over the exact ones, the error that it states, and its steps."""
+    """One chain's limits over the exact ones, the error that it states, its steps, and the mean
+    of a unit normal combination of its other parameters."""
     chain = stand_in.chain(seed, **mcmc)
     kept = chain.skip_samples(USUAL_BURN_IN)
-    r, weights = (kept[name].to_numpy(float) for name in ("r", "weight"))
+    r, x0, weights = (kept[name].to_numpy(float) for name in ("r", "x0", "weight"))
     ratios = np.quantile(r, LEVELS, weights=weights, method="inverted_cdf") / stand_in.limits()
     return {
         "95%": float(ratios[0]),
         "99%": float(ratios[1]),
         "stated": upper_limit(r, weights).relative_error,
+        "mean": float(np.average(x0 - 0.7 * r, weights=weights)),
         "steps": float(chain["weight"].sum()),
     }
 
@@ -106,23 +112,22 @@ def main(count: int) -> None:
     warnings.simplefilter("ignore", DeprecationWarning)
     lines = STORE.read_text().splitlines() if STORE.exists() else []
     rows = {(row["case"], row["seed"]): row for row in map(json.loads, lines)}
-    print("| Posterior | 95% limit / exact | Scatter | Stated error | 99% limit / exact | Steps |")
-    print("| --- " * 6 + "|")
+    print(f"| {' | '.join(_COLUMNS)} |\n" + "| --- " * len(_COLUMNS) + "|")
     for case, stand_in in STAND_INS.items():
         for seed in (seed for seed in range(count) if (case, seed) not in rows):
             rows[case, seed] = {"case": case, "seed": seed} | measure(stand_in, seed)
             with STORE.open("a") as stream:
                 stream.write(json.dumps(rows[case, seed]) + "\n")
-        limit, far, stated, steps = (
+        limit, far, stated, mean, steps = (
             np.array([rows[case, seed][key] for seed in range(count)])
-            for key in ("95%", "99%", "stated", "steps")
+            for key in ("95%", "99%", "stated", "mean", "steps")
         )
         means = [f"{x.mean():.3f} ± {x.std(ddof=1) / count**0.5:.3f}" for x in (limit, far)]
         print(
             f"| {case} | {means[0]} | {limit.std(ddof=1):.1%} | {stated.mean():.1%} | {means[1]} "
-            f"| {steps.mean():,.0f} |"
+            f"| {mean.std(ddof=1):.2f} | {steps.mean():,.0f} |"
         )
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 40)
+    main(int(sys.argv[1]) if sys.argv[1:] else 80)
