@@ -13,8 +13,10 @@ theory:
 
 sampler:
   mcmc:
-    Rminus1_stop: 0.02
+    Rminus1_stop: 0.05
     max_tries: 10000
+    callback_function: import_module("cobaya_deltamap").StopAtPrecision(0.03)
+    learn_every: 20d
     # A step in r and s repeats no cleaning and is over ten times cheaper than any other. Cobaya
     # times a likelihood as a whole, so it has to be told.
     blocking:

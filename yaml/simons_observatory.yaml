@@ -19,9 +19,9 @@ params:
 
 sampler:
   mcmc:
-    Rminus1_stop: 0.02
+    Rminus1_stop: 0.05
     max_tries: 10000
-    callback_function: import_module("cobaya_deltamap").long_steps
+    callback_function: import_module("cobaya_deltamap").StopAtPrecision(0.03)
     learn_every: 20d
 
 output: chains/so/run
