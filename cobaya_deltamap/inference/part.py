@@ -1,6 +1,6 @@
 """A posterior is a sum of parts. Each holds its own modes of the sky, and implements `Part`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -56,8 +56,10 @@ class Part(Protocol):
     ) -> Evaluation:
         """χ² and one of the log-determinants of docs/method.md."""
 
-    def fisher(self, params: Mapping[str, float], spectra: Spectra) -> Array:
-        """½ tr(C⁻¹ C_i C⁻¹ C_j) for i and j in (r, s)."""
+    def information(
+        self, params: Mapping[str, float], spectra: Spectra, changes: Sequence[Array]
+    ) -> Array:
+        """The Fisher matrix ½ tr(C⁻¹ C_i C⁻¹ C_j) for these `changes` to the sky's EE and BB."""
 
     def tensor_ratio(self, params: Mapping[str, float], spectra: Spectra) -> float:
         """The largest eigenvalue of C⁻¹ ∂C/∂r."""

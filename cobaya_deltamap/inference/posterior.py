@@ -13,7 +13,6 @@ from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
 from cobaya_deltamap.physics.cosmology import Cosmology
 
-from .information import information
 from .maps.map_fit import MapFit
 from .model.sky_model import SkyModel
 from .options import Options
@@ -206,7 +205,7 @@ class Posterior:
         """
         point, spectra = self.cosmology.at(params)
         changes = self.cosmology.derivatives(params)
-        found = information(self.parts, point, spectra.total(point["r"], point["s"]), changes)
+        found = np.sum([part.information(point, spectra, changes) for part in self.parts], axis=0)
         for index, p in enumerate(self.cosmology.parameters[2:], start=2):
             if p.name not in fixed:
                 own = found[index, index] + 12 / (p.maximum - p.minimum) ** 2

@@ -1,6 +1,6 @@
 """The wavelet part: a Wishart likelihood for the products between channels in each cell."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -81,11 +81,13 @@ class WaveletPart:
         signal_key, signal = self._cmb.total(params, spectra)
         return cleaned, self._fits.get((signal_key, key), lambda: cleaned.problem.solve(signal))
 
-    def fisher(self, params: Mapping[str, float], spectra: Spectra) -> Array:
-        templates = np.array(self._cmb.templates(spectra))
-        return templates @ self._information(params, spectra) @ templates.T
+    def information(
+        self, params: Mapping[str, float], spectra: Spectra, changes: Sequence[Array]
+    ) -> Array:
+        templates = np.array([self._signal(each) for each in changes])
+        return templates @ self._cell_information(params, spectra) @ templates.T
 
-    def _information(self, params: Mapping[str, float], spectra: Spectra) -> Array:
+    def _cell_information(self, params: Mapping[str, float], spectra: Spectra) -> Array:
         """The Fisher matrix of the CMB's power in each cell, marginalized over the amplitudes."""
         cleaned, found = self._fit(params, spectra)
         weights, modes = found.weights, self._cleaner.modes
@@ -118,7 +120,7 @@ class WaveletPart:
         found, modes = self._fit(params, spectra)[1], self._cleaner.modes
         bands, regions = self._cells.modes.shape
         templates = np.repeat(np.eye(bands), regions, axis=1) * self._response[:, 1].sum(axis=1)
-        information = self._information(params, spectra)
+        information = self._cell_information(params, spectra)
         inverse = np.linalg.inv(templates @ information @ templates.T)
         score = modes * (found.weighted - found.weights)[:, -1, -1] / 2
         windows = np.tensordot(inverse @ templates @ information, self._response, 1)

@@ -1,6 +1,6 @@
 """A part whose values are Gaussian with a known covariance: the paper's likelihood in any basis."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -97,9 +97,11 @@ class GaussianPart:
             return Evaluation(chi2, covariance.log_det)
         return Evaluation(chi2, covariance.log_det + self._normalization(params))
 
-    def fisher(self, params: Mapping[str, float], spectra: Spectra) -> Array:
+    def information(
+        self, params: Mapping[str, float], spectra: Spectra, changes: Sequence[Array]
+    ) -> Array:
         covariance = self._factorized(params, spectra)
-        whitened = [covariance.whitened(each) for each in self._sky.cmb.templates(spectra)]
+        whitened = [covariance.whitened(self.maps.space.signal(each)) for each in changes]
         return np.array([[covariance.trace(a, b) / 2 for a in whitened] for b in whitened])
 
     def tensor_ratio(self, params: Mapping[str, float], spectra: Spectra) -> float:

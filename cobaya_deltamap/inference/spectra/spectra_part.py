@@ -131,9 +131,6 @@ class SpectraPart:
         binned = np.array([gains * self._data.binned(change[1]) for change in changes])
         return np.tensordot(self._filters(params, spectra, binned), binned, ([1, 2, 3], [1, 2, 3]))
 
-    def fisher(self, params: Mapping[str, float], spectra: Spectra) -> Array:
-        return self.information(params, spectra, [spectra.tensor, spectra.scalar])
-
     def tensor_ratio(self, params: Mapping[str, float], spectra: Spectra) -> float:
         if self._data.likelihood == GAUSSIAN:
             information = self.information(params, spectra, [spectra.tensor])
