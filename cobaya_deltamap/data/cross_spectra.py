@@ -158,6 +158,15 @@ class SpectraDataset(Dataset):
         selected, rows = super().select(names), [self.index(name) for name in names]
         return replace(selected, spectra=self.spectra.of_channels(rows))
 
+    def misfit_cause(self, low: bool, row: int | None) -> str:
+        errors = "`modes`" if self.spectra.covariance is None else "the covariance"
+        if low:
+            return f"the spectra scatter less than {errors} and the noise say, as a model's own do."
+        return (
+            f"{errors} or the noise may be wrong, the spectra may hold a noise bias, or the "
+            "foreground model does not fit."
+        )
+
     def scale_cuts(self) -> Iterator[tuple[str, Dataset]]:
         ell = self.spectra.ell
         if ell.size < 3:

@@ -190,6 +190,14 @@ class Dataset(ABC):
     def noiseless(self) -> bool:
         return not any(c.noise.level or c.noise.pixel_level for c in self.channels)
 
+    def misfit_cause(self, low: bool, row: int | None) -> str:
+        """What may explain a χ² that is too `low` or too high, in one channel's `row` or in all."""
+        if low:
+            return (
+                "the stated noise level seems too high. Noise is in µK·arcmin, for each of Q and U."
+            )
+        return "the stated noise level seems too low, or the foreground model does not fit."
+
     def scale_cuts(self) -> Iterator[tuple[str, "Dataset"]]:
         """Subsets of its multipoles on which r should agree, each with its name."""
         return iter(())

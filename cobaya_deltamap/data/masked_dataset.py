@@ -143,6 +143,25 @@ class MaskedDataset(Dataset):
                 "prepare the dataset again."
             ) from None
 
+    def misfit_cause(self, low: bool, row: int | None) -> str:
+        splits = self.cells.splits if self.cells else np.ones(len(self.channels))
+        if (splits.min() if row is None else splits[row]) == 1:
+            cause = super().misfit_cause(low, row)
+        elif low:
+            cause = "the splits seem to differ by more than noise. Check their gains and beams."
+        else:
+            cause = (
+                "the splits seem not to be independent, or the foreground model does not fit. "
+                "Noise that splits share passes for sky."
+            )
+        if self.cells and splits.max() > 1 and self.cells.raised is None and not low:
+            cause += (
+                " But this dataset is from an earlier release, whose χ² with splits is too high "
+                "for many channels on little sky. That does not affect r. Prepare it again to test "
+                "the fit."
+            )
+        return cause
+
     def has_setup_of(self, other: Dataset) -> bool:
         if not isinstance(other, MaskedDataset) or self.parts != other.parts:
             return False

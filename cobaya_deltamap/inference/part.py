@@ -1,5 +1,6 @@
 """A posterior is a sum of parts. Each holds its own modes of the sky, and implements `Part`."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -24,6 +25,19 @@ class Evaluation:
         return -0.5 * (self.chi2 + self.log_det)
 
 
+@dataclass(frozen=True, eq=False)
+class Residuals:
+    """`ratios` is each channel's rms residual over its stated noise: about 1 or less, or NaN.
+
+    `scatter` is their rms about 1, and infinite if their mean is not known. `chi2_variance` is the
+    variance of the part's χ² over that of a χ² distribution.
+    """
+
+    ratios: Array
+    scatter: Array | float = math.inf
+    chi2_variance: float = 1.0
+
+
 class Part(Protocol):
     """One independent term of −2 ln L, with its own basis, noise, prior and caches."""
 
@@ -42,10 +56,6 @@ class Part(Protocol):
     @property
     def matrix_size(self) -> int:
         """The size of the largest matrices that a step factorizes, roughly."""
-
-    @property
-    def residual_scatter(self) -> float:
-        """The rms of `residual_ratios` about 1. It is infinite if their mean is not known."""
 
     @property
     def maps(self) -> MapFit | None:
@@ -67,8 +77,8 @@ class Part(Protocol):
     def noise_level(self, params: Mapping[str, float], spectra: Spectra) -> float:
         """The white level in µK·arcmin that is as large as the cleaned CMB's noise."""
 
-    def residual_ratios(self, params: Mapping[str, float], spectra: Spectra) -> Array:
-        """Each channel's rms residual over its stated noise: about 1 or less, or NaN if unknown."""
+    def residuals(self, params: Mapping[str, float], spectra: Spectra) -> Residuals:
+        """What the fit leaves in each channel."""
 
     def band_powers(self, params: Mapping[str, float], spectra: Spectra) -> BandPowers:
         """The CMB's spectra, with the weights of this point."""

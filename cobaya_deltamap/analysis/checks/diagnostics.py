@@ -10,7 +10,7 @@ from cobaya_deltamap.analysis.fisher import sigma_s
 from cobaya_deltamap.analysis.fitting import Fit, fit
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.parameters import LENSING
-from cobaya_deltamap.data.masked_dataset import MaskedDataset
+from cobaya_deltamap.inference.part import Residuals
 from cobaya_deltamap.inference.posterior import Posterior
 
 from .slips import find_slip, is_plausible, odd_depths, too_faint
@@ -19,33 +19,23 @@ RARE = 1e-3
 """A p-value that is taken as a failure."""
 _SIGMAS = 4.0
 _NOISY_CHANNEL = 1.3  # residual over stated noise, which is at most 1 on average
-_CAUSES = {  # by whether splits measured the noise, and whether χ² is too low
-    (False, False): "the stated noise level seems too low, or the foreground model does not fit.",
-    (False, True): "the stated noise level seems too high. Noise is in µK·arcmin, for each of Q "
-    "and U.",
-    (True, False): "the splits seem not to be independent, or the foreground model does not fit. "
-    "Noise that splits share passes for sky.",
-    (True, True): "the splits seem to differ by more than noise. Check their gains and beams.",
-}
 
 
 @dataclass(frozen=True, eq=False)
 class PartFit:
-    """The goodness of one part's fit.
-
-    `residuals` is each channel's rms residual over its stated noise, or NaN if it has none.
-    """
+    """The goodness of one part's fit."""
 
     name: str
     chi2: float
     degrees_of_freedom: int
     cleaned_noise: float
-    residuals: Array
-    residual_scatter: float
+    residuals: Residuals
 
     @property
     def p_value(self) -> float:
-        return float(stats.chi2.sf(self.chi2, self.degrees_of_freedom))
+        """From the scaled χ² distribution with the mean and the variance of the part's χ²."""
+        scale = self.residuals.chi2_variance
+        return float(stats.chi2.sf(self.chi2 / scale, self.degrees_of_freedom / scale))
 
     @property
     def poor(self) -> bool:
@@ -55,10 +45,11 @@ class PartFit:
     def odd_channel(self) -> int | None:
         """The channel whose residual is furthest from its stated noise, if that is no accident."""
         # With splits the residual power can scatter down to zero, where its root is too steep.
-        ratios = np.nan_to_num(self.residuals, nan=1.0)
+        ratios = np.nan_to_num(self.residuals.ratios, nan=1.0)
         offsets = np.where(ratios < 1, (ratios**2 - 1) / 2, ratios - 1)
-        if np.abs(offsets).max() > _SIGMAS * self.residual_scatter:
-            return int(np.abs(offsets).argmax())
+        sigmas = np.abs(offsets) / self.residuals.scatter
+        if sigmas.max() > _SIGMAS:
+            return int(sigmas.argmax())
         return int(offsets.argmax()) if self.poor and offsets.max() > _NOISY_CHANNEL - 1 else None
 
 
@@ -86,7 +77,9 @@ def diagnose(
 
     # Without redundant channels χ² says little, and a slip can pass for a large r.
     suspect = (
-        bool(edges) or not plausible or any(p.poor or np.isnan(p.residuals).all() for p in parts)
+        bool(edges)
+        or not plausible
+        or any(p.poor or np.isnan(p.residuals.ratios).all() for p in parts)
     )
     slip = _find_slip(posterior, found, added, suspect, inspect_inputs)
     doubted = [part for part in parts if part.poor or part.odd_channel is not None]
@@ -116,8 +109,7 @@ def _part_fits(posterior: Posterior, found: Fit) -> list[PartFit]:
             part.evaluate(params, spectra, "cleaned").chi2,
             part.degrees_of_freedom - fitted * (part is posterior.parts[0]),
             part.noise_level(params, spectra),
-            part.residual_ratios(params, spectra),
-            part.residual_scatter,
+            part.residuals(params, spectra),
         )
         for part in posterior.parts
     ]
@@ -162,19 +154,10 @@ def _odd_lensing(posterior: Posterior) -> str | None:
 def _explain(posterior: Posterior, found: PartFit) -> str:
     ratio, odd = found.chi2 / found.degrees_of_freedom, found.odd_channel
     where = f" in the {found.name}" if len(posterior.parts) > 1 else ""
-    low = (ratio if found.poor or odd is None else found.residuals[odd]) < 1
-    cells = posterior.dataset.cells if isinstance(posterior.dataset, MaskedDataset) else None
-    splits = cells.splits if cells else np.ones(len(found.residuals))
-    measured = (splits.min() if odd is None else splits[odd]) > 1
-    message = (
-        f"χ² per degree of freedom is {ratio:.3g}{where}: {_CAUSES[bool(measured), bool(low)]}"
-    )
+    ratios, dataset = found.residuals.ratios, posterior.dataset
+    low = bool((ratio if found.poor or odd is None else ratios[odd]) < 1)
+    message = f"χ² per degree of freedom is {ratio:.3g}{where}: {dataset.misfit_cause(low, odd)}"
     if odd is not None:
-        name = posterior.dataset.channels[odd].name
-        message += f" The residual of channel {name} is {found.residuals[odd]:.3g} times its noise."
-    if cells and splits.max() > 1 and cells.raised is None and not low:
-        message += (
-            " But this dataset is from an earlier release, whose χ² with splits is too high for "
-            "many channels on little sky. That does not affect r. Prepare it again to test the fit."
-        )
+        name = dataset.channels[odd].name
+        message += f" The residual of channel {name} is {ratios[odd]:.3g} times its noise."
     return message

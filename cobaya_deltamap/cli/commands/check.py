@@ -31,7 +31,7 @@ def run(arguments: argparse.Namespace) -> None:
         ["channel", "GHz", "band", "noise (µK·arcmin)", "rms (µK)", *titles]
     ]
     for index, (channel, rms) in enumerate(zip(dataset.channels, dataset.rms(), strict=True)):
-        band, residuals = channel.band, [part.residuals[index] for part in result.parts]
+        band, residuals = channel.band, [part.residuals.ratios[index] for part in result.parts]
         kind = "tabulated" if band.table is not None else "top hat" if band.width else "delta"
         rows.append([channel.name, band.frequency, kind, dataset.depth(channel), rms, *residuals])
     output.print_table(rows)

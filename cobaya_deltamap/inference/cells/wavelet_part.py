@@ -12,7 +12,7 @@ from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.inference.band_powers import BandPowers
 from cobaya_deltamap.inference.cmb_covariance import CmbCovariance
 from cobaya_deltamap.inference.model.sky_model import SkyModel
-from cobaya_deltamap.inference.part import Evaluation
+from cobaya_deltamap.inference.part import Evaluation, Residuals
 from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
 from cobaya_deltamap.physics.windows import ARCMIN
 
@@ -59,8 +59,7 @@ class WaveletPart:
     def degrees_of_freedom(self) -> int:
         return self._cleaner.degrees_of_freedom
 
-    @property
-    def residual_scatter(self) -> float:
+    def _residual_scatter(self) -> float:
         """That of the channels with the fewest splits, which scatter most."""
         splits = self._cells.splits
         added = np.divide(1, splits - 1, out=np.zeros(splits.size), where=splits > 1).max()
@@ -104,7 +103,7 @@ class WaveletPart:
         noise = (1 / weights - self._cmb.total(params, spectra)[1]) / self._cells.white().ravel()
         return float(np.sqrt(abs(modes.sum() / (modes @ (1 / noise)))) / ARCMIN)
 
-    def residual_ratios(self, params: Mapping[str, float], spectra: Spectra) -> Array:
+    def residuals(self, params: Mapping[str, float], spectra: Spectra) -> Residuals:
         """From each channel's weighted residual C⁻¹m, whose variance should be C⁻¹."""
         cleaned, found = self._fit(params, spectra)
         explained = np.eye(found.inverse.shape[1]) - found.inverse
@@ -113,7 +112,7 @@ class WaveletPart:
         measured = np.einsum("cii->ci", inverse @ self._cleaner.measured @ inverse)
         expected = np.einsum("cii->ci", inverse)
         ratios = np.average(measured / expected, axis=0, weights=self._cleaner.modes)
-        return np.sqrt(np.maximum(ratios, 0))
+        return Residuals(np.sqrt(np.maximum(ratios, 0)), self._residual_scatter())
 
     def band_powers(self, params: Mapping[str, float], spectra: Spectra) -> BandPowers:
         """One step of a quadratic estimator for the BB of each needlet band."""

@@ -12,7 +12,7 @@ from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.inference.band_powers import BandPowers, quadratic_band_powers
 from cobaya_deltamap.inference.cmb_covariance import CmbCovariance
 from cobaya_deltamap.inference.model.sky_model import SkyModel
-from cobaya_deltamap.inference.part import Evaluation
+from cobaya_deltamap.inference.part import Evaluation, Residuals
 from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
 
 from .map_fit import MapFit
@@ -40,8 +40,6 @@ class SkyCovariances:
 
 class GaussianPart:
     """The `Part` of the `maps` in one space. `GaussianPart.of` starts from a dataset."""
-
-    residual_scatter = np.inf
 
     def __init__(self, setup: Setup, maps: MapFit, sky: SkyCovariances) -> None:
         self._setup, self.maps, self._sky = setup, maps, sky
@@ -110,8 +108,8 @@ class GaussianPart:
     def noise_level(self, params: Mapping[str, float], spectra: Spectra) -> float:
         return self.maps.space.white_level(self.maps.clean(params).noise)
 
-    def residual_ratios(self, params: Mapping[str, float], spectra: Spectra) -> Array:
-        return self.maps.over_noise(self.maps.clean(params).residuals)
+    def residuals(self, params: Mapping[str, float], spectra: Spectra) -> Residuals:
+        return Residuals(self.maps.over_noise(self.maps.clean(params).residuals))
 
     def band_powers(self, params: Mapping[str, float], spectra: Spectra) -> BandPowers:
         space, signal = self.maps.space, self._sky.cmb.total(params, spectra)[1]

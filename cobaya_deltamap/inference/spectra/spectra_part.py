@@ -13,7 +13,7 @@ from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.inference.band_powers import BandPowers
 from cobaya_deltamap.inference.cmb_covariance import CmbCovariance
 from cobaya_deltamap.inference.model.sky_model import SkyModel
-from cobaya_deltamap.inference.part import Evaluation
+from cobaya_deltamap.inference.part import Evaluation, Residuals
 from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
 from cobaya_deltamap.physics.windows import ARCMIN
 
@@ -151,20 +151,16 @@ class SpectraPart:
         )
         return float(1 / np.abs(np.linalg.qr(whitened).R[:, -1, -1]).max() / ARCMIN)
 
-    def residual_ratios(self, params: Mapping[str, float], spectra: Spectra) -> Array:
-        return self._noise_factors(params, spectra)[0]
-
-    def _noise_factors(self, params: Mapping[str, float], spectra: Spectra) -> tuple[Array, Array]:
-        """The factor on each channel's rms noise that the fit asks for, and its error."""
+    def residuals(self, params: Mapping[str, float], spectra: Spectra) -> Residuals:
+        """The factor on each channel's rms noise that one Gauss-Newton step asks for."""
         count = self._data.values.shape[-1]
         if self._data.noise is None:
-            return np.full(count, np.nan), np.full(count, np.inf)
+            return Residuals(np.full(count, np.nan))
         changes = self._data.noise * np.eye(count)[:, None, None] * np.eye(count)
         information = (self._filters(params, spectra, changes) * changes).sum(axis=(1, 2, 3))
         score = -np.tensordot(changes, self._fit(params, spectra)[0].comparison.slope, 3) / 2
-        return np.sqrt(np.maximum(1 + score / information, 0)), information**-0.5 / 2
-
-    residual_scatter = np.inf
+        ratios = np.sqrt(np.maximum(1 + score / information, 0))
+        return Residuals(ratios, information**-0.5 / 2, self._likelihood.chi2_variance)
 
     def band_powers(self, params: Mapping[str, float], spectra: Spectra) -> BandPowers:
         """One Gauss-Newton step for the CMB's BB in each band."""
