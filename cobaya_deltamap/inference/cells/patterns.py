@@ -8,19 +8,17 @@ covariance in a cell is not known, so for each pair of columns it is a sum over 
 n is the number of derivatives in the pair, and each amplitude x has a prior of unit variance.
 """
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
 
 import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.data.cells import Cells
 from cobaya_deltamap.data.dataset import Dataset
-from cobaya_deltamap.inference.model.expansions import scatter_parameter
+from cobaya_deltamap.inference.model.free_moments import correlated_columns, typical_size
 from cobaya_deltamap.inference.model.sky_model import SkyModel
 from cobaya_deltamap.physics.bands import cmb_brightness
-from cobaya_deltamap.physics.foregrounds import Component, Term
+from cobaya_deltamap.physics.foregrounds import Component
 
 from .amplitude_fit import Amplitudes
 
@@ -48,22 +46,15 @@ def free_amplitudes(dataset: Dataset, cells: Cells, model: SkyModel) -> Amplitud
     for component, terms in model.prior_terms:
         constant, smooth, white = _patterns(dataset, cells, component)
         regional = _by_region(constant) if component.name == model.main_component else []
-        for i, j in _correlated_columns(terms):
+        for i, j in correlated_columns(terms):
             derivatives = terms[i] + terms[j]
             order = len(derivatives)
-            typical = np.prod([scatter_parameter(component.means[k]).start for k in derivatives])
+            typical = typical_size(component, derivatives)
             for pattern in [constant, smooth, white, *(regional if order == 2 else [])]:
                 pairs.append((first_column + i, first_column + j))
                 powers.append(typical * (pattern.width**order * pattern.power) / 2)
         first_column += len(terms)
     return Amplitudes(pairs, np.reshape(powers, (len(pairs), cells.modes.size)).T)
-
-
-def _correlated_columns(terms: Sequence[Term]) -> Iterator[tuple[int, int]]:
-    """All pairs, but a second derivative goes only with the derivatives in its own parameter."""
-    for i, j in combinations_with_replacement(range(len(terms)), 2):
-        if len(terms[j]) == 1 or terms[i][0] == terms[j][0]:
-            yield i, j
 
 
 def _patterns(dataset: Dataset, cells: Cells, component: Component) -> list[_Pattern]:

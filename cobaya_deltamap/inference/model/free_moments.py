@@ -1,6 +1,7 @@
-"""The columns of the wavelet part, which fits the variance of each of them itself."""
+"""The columns of the parts that keep products between channels, and fit their variances."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from cobaya_deltamap.physics.bands import Response
 from cobaya_deltamap.physics.foregrounds import Component, Term
 
 from .curvature import Curvature
-from .expansions import PriorColumn
+from .expansions import PriorColumn, scatter_parameter
 
 
 class FreeMoments:
@@ -35,3 +36,18 @@ class FreeMoments:
         self, params: Mapping[str, float], response: Response
     ) -> tuple[list[Term], Array]:
         return self.terms, np.eye(len(self.terms))
+
+
+def correlated_columns(terms: Sequence[Term]) -> Iterator[tuple[int, int]]:
+    """The pairs of `terms` whose maps have a fitted covariance.
+
+    A second derivative goes only with the derivatives in its own parameter.
+    """
+    for i, j in combinations_with_replacement(range(len(terms)), 2):
+        if len(terms[j]) == 1 or terms[i][0] == terms[j][0]:
+            yield i, j
+
+
+def typical_size(component: Component, term: Term) -> float:
+    """The product of the typical rms over the sky of these spectral parameters."""
+    return float(np.prod([scatter_parameter(component.means[k]).start for k in term]))

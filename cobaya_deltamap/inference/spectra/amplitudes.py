@@ -18,9 +18,8 @@ from scipy import sparse
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.data.cross_spectra import CrossSpectra
-from cobaya_deltamap.inference.model.expansions import scatter_parameter
+from cobaya_deltamap.inference.model.free_moments import correlated_columns, typical_size
 from cobaya_deltamap.inference.model.sky_model import SkyModel
-from cobaya_deltamap.physics.foregrounds import Component, Term
 
 _PIVOT, _SLOPE = 80, -0.5  # a smooth foreground has D_ℓ = (ℓ / pivot)^slope
 _WIDTH = 3.0  # the rms of an index, in units of its typical one, that V's priors allow for
@@ -106,21 +105,15 @@ def variation_patterns(
     start = len(flat)
     for component, terms in model.prior_terms:
         own, power = flat.index(component), powers[component.name]
-        numbered = list(enumerate(terms, start))
-        for column, term in numbered:
+        for column, term in enumerate(terms, start):
             if len(term) == 1:  # each band weights the sky differently, and has its own mean index
                 for band in np.diag(power):
-                    yield (own, column), _typical(component, term) * band
+                    yield (own, column), typical_size(component, term) * band
             else:  # the variance of an index bends the mean spectrum alike in all bands
-                yield (own, column), _typical(component, term) * _WIDTH**2 * power
-        for (i, a), (j, b) in combinations_with_replacement(numbered, 2):
-            if len(b) == 1 or a[0] == b[0]:
-                size = _typical(component, a + b) * _WIDTH ** len(a + b)
-                for growth in _GROWTHS:
-                    yield (i, j), size * power * (ell / _PIVOT) ** growth
+                yield (own, column), typical_size(component, term) * _WIDTH**2 * power
+        for i, j in correlated_columns(terms):
+            derivatives = terms[i] + terms[j]
+            size = typical_size(component, derivatives) * _WIDTH ** len(derivatives)
+            for growth in _GROWTHS:
+                yield (start + i, start + j), size * power * (ell / _PIVOT) ** growth
         start += len(terms)
-
-
-def _typical(component: Component, term: Term) -> float:
-    """The product of the typical rms of these spectral parameters."""
-    return float(np.prod([scatter_parameter(component.means[k]).start for k in term]))
