@@ -1,6 +1,5 @@
 """The files of a dataset of format 2. docs/files.md describes them."""
 
-import zipfile
 from collections.abc import Sequence
 from dataclasses import asdict, fields, replace
 from functools import cache
@@ -19,12 +18,12 @@ from cobaya_deltamap.files.maps.conventions import Hints
 from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.files.tables.bandpasses import BAND_KEYS, read_band, read_name
 
+from .arrays import REMEDY, read_archive, read_rows
 from .reader import open_templates, read_provenance, read_templates
 from .writer import write_band
 
 _CHANNEL_KEYS = (*BAND_KEYS, "modes", "noise", "noise_shape", "row")
 _OPTIONAL_ARRAYS = ("levels", "filtering", "raised", "noise_correlation")
-_REMEDY = "Prepare the dataset again, or copy its whole folder."
 
 
 def write_masked(dataset: MaskedDataset, stage: Path) -> dict[str, Any]:
@@ -68,7 +67,7 @@ def _write_modes(dataset: MaskedDataset, stage: Path, entries: list[dict[str, An
 def read_masked(top: Section) -> MaskedDataset:
     """The dataset that the top level of its YAML file describes."""
     if "exact" not in top and "wavelet" not in top:
-        raise top.error(f"format 2 needs `exact` or `wavelet`. {_REMEDY}")
+        raise top.error(f"format 2 needs `exact` or `wavelet`. {REMEDY}")
     entries = top.entries("channels", _CHANNEL_KEYS)
     channels = [Channel(read_name(e), read_band(e), Noise(e.number("noise"))) for e in entries]
     functionals, coverage, cells, correlation = None, None, None, None
@@ -76,7 +75,7 @@ def read_masked(top: Section) -> MaskedDataset:
     if "exact" in top:
         arrays, coverage = _read_part(top, "exact", Functionals)
         if (correlation := arrays.pop("noise_correlation", None)) is not None:
-            rows = _rows(top, entries, "exact", len(correlation))
+            rows = read_rows(top, entries, len(correlation))
             correlation = correlation[np.ix_(rows, rows)]
         functionals = Functionals(**arrays)
         n = functionals.size
@@ -89,7 +88,7 @@ def read_masked(top: Section) -> MaskedDataset:
                 channels[index] = replace(channel, noise=noise)
     if "wavelet" in top:
         arrays, sky = _read_part(top, "wavelet", Cells)
-        rows = _rows(top, entries, "wavelet", len(arrays["splits"]))
+        rows = read_rows(top, entries, len(arrays["splits"]))
         if (levels := arrays.pop("levels", None)) is not None:
             _check_levels(entries, levels[rows])
         cells = Cells(**arrays, coverage=sky).select(rows)
@@ -114,14 +113,6 @@ def read_masked(top: Section) -> MaskedDataset:
     )
 
 
-def _rows(top: Section, entries: Sequence[Section], part: str, count: int) -> list[int]:
-    """The channels' places among the `count` that the arrays of this part were written for."""
-    rows = [entry.integer("row") for entry in entries]
-    if len(set(rows)) < len(rows) or max(rows) >= count:
-        raise top.error(f"each channel needs its own `row` of the {part} part. {_REMEDY}")
-    return rows
-
-
 def _check_levels(entries: Sequence[Section], levels: Array) -> None:
     for entry, level in zip(entries, levels, strict=True):
         if not np.isclose(entry.number("noise"), level, rtol=1e-6, atol=0):
@@ -140,13 +131,7 @@ def _array_names(kind: type) -> list[str]:
 def _read_part(top: Section, key: str, kind: type) -> tuple[dict[str, Array], SkyCoverage]:
     names = _array_names(SkyCoverage)
     section = Section(top.raw(key), ["file", *names], f"{top.where}: {key}", top.folder)
-    path = section.file("file")
-    try:
-        with np.load(path, allow_pickle=False) as stored:
-            extra = [name for name in _OPTIONAL_ARRAYS if name in stored]
-            arrays = {name: stored[name] for name in _array_names(kind) + extra}
-    except (OSError, ValueError, EOFError, KeyError, TypeError, zipfile.BadZipFile) as error:
-        raise InputError(f"{path}: this file is damaged or incomplete. {_REMEDY}") from error
+    arrays = read_archive(section.file("file"), _array_names(kind), _OPTIONAL_ARRAYS)
     return arrays, SkyCoverage(*map(section.number, names))
 
 
@@ -155,7 +140,7 @@ def _read_array(path: Path, shape: tuple[int, ...], leading: int = 0) -> Array:
     try:
         values = np.asarray(np.load(path, allow_pickle=False), dtype=float)
     except (OSError, ValueError, EOFError, TypeError) as error:
-        raise InputError(f"{path}: this file is damaged or incomplete. {_REMEDY}") from error
+        raise InputError(f"{path}: this file is damaged or incomplete. {REMEDY}") from error
     if values.shape[leading:] != shape or not values.size or not np.isfinite(values).all():
-        raise InputError(f"{path}: expected finite values of shape {shape}. {_REMEDY}")
+        raise InputError(f"{path}: expected finite values of shape {shape}. {REMEDY}")
     return values
