@@ -14,3 +14,9 @@ class BKP(bicep_keck_2018):
     path = str(SHARED / "data" / "bkp")
     dataset_file = "BKPlanck_detset_comb_dust.dataset"
     dataset_params = {"maps_use": ["B2K_B", "P217_B", "P353_B"], "use_min": 1, "use_max": 5}
+    TYPICAL = {
+        **{"BBdust": 3.3, "BBalphadust": -0.42, "BBbetadust": 1.59, "BBTdust": 19.6},
+        **{"BBsync": 0.0, "BBalphasync": -0.6, "BBbetasync": -3.3, "BBdustsynccorr": 0.0},
+        **{"EEtoBB_dust": 2, "EEtoBB_sync": 2, "delta_dust": 1, "delta_sync": 1, "gamma_corr": 0},
+    }
+    """A value for each of its own parameters."""

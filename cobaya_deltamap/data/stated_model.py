@@ -17,6 +17,12 @@ class Prior:
     def __str__(self) -> str:
         return f"{self.mean:g}" + f" ± {self.width:g}" * bool(self.width)
 
+    def for_cobaya(self) -> dict[str, Any]:
+        """The parameter's entry under `params`."""
+        if not self.width:
+            return {"value": self.mean}
+        return {"prior": {"dist": "norm", "loc": self.mean, "scale": self.width}}
+
 
 PUBLISHED_PRIORS = {
     "s": Prior(1.0, 0),

@@ -14,12 +14,12 @@ determinant: marginal
 # The r of the fixed cosmology that normalizes the marginal determinant.
 reference_r: 0.0
 # flat, or modulated: a Gaussian prior on the spectral variations, whose rms is then sampled.
-# null: flat for a dataset of format 1, and modulated for format 2.
+# null: flat for a dataset of format 1, and modulated for later formats.
 foreground_prior: null
 # Under the modulated prior, the variations have C_ell proportional to (ell + 1)^prior_slope.
 prior_slope: -2.0
 # 1; 2 to add the second derivatives of the spectra; or all, which needs the modulated prior.
-# null: all with the modulated prior on format 2, and otherwise 1.
+# null: all with the modulated prior from format 2 on, and otherwise 1.
 expansion_order: null
 # For format 1: pixel, or harmonic for full-sky maps with isotropic noise.
 space: pixel

@@ -16,9 +16,10 @@ from cobaya_deltamap.base.parameters import LENSING, TENSOR_RATIO
 from cobaya_deltamap.base.resources import blas_threads
 from cobaya_deltamap.base.version import __version__
 from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.data.stated_model import StatedModel
 from cobaya_deltamap.data.systematics import optional_parameters
 from cobaya_deltamap.files.datasets.checksum import checksums
-from cobaya_deltamap.files.datasets.reader import open_dataset
+from cobaya_deltamap.files.datasets.reader import open_dataset, read_stated_model
 from cobaya_deltamap.files.datasets.store import load_dataset
 from cobaya_deltamap.inference.maps.exact_path import planned_path
 from cobaya_deltamap.inference.options import PARTS, Options
@@ -42,7 +43,7 @@ _AMPLITUDE_NAMES = {"As", "logA", "A_s", "ln_A_s_1e10", "sigma8"}
 
 @dataset_may_move
 class DeltaMap(Likelihood):
-    r"""The Delta-map likelihood \cite{Ichiki:2018dmap} of Q/U maps at several frequencies.
+    r"""The Delta-map likelihood \cite{Ichiki:2018dmap} of Q/U maps or of their cross-spectra.
 
     It removes foregrounds whose spectra vary over the sky, and marginalizes over the CMB.
     """
@@ -67,7 +68,7 @@ class DeltaMap(Likelihood):
         if isinstance(input_options, dict) and stated and isinstance(stated, str | os.PathLike):
             # This is Cobaya's own copy of the options. It would record a path object as `true`.
             input_options["dataset"] = dataset_for_run(input_options)
-        chosen, checksum = {**defaults, **input_options}, None
+        chosen, checksum, model = {**defaults, **input_options}, None, StatedModel()
         parts: tuple[str, ...] = ()
         if dataset := chosen["dataset"]:
             # If the dataset cannot be read, `initialize` says so, and no option is to be blamed.
@@ -75,7 +76,10 @@ class DeltaMap(Likelihood):
             with suppress(InputError, OSError):
                 checksum = checksums(str(dataset)).recorded
                 top = open_dataset(str(dataset))
-                parts = tuple(name for name in PARTS if name in top)
+                parts, model = tuple(name for name in PARTS if name in top), read_stated_model(top)
+        if model.foregrounds:
+            defaults = {**defaults, "foregrounds": model.foregrounds}
+            chosen = {**defaults, **input_options}
         options = Options.for_parts(parts, {name: chosen[name] for name in Options.names()})
         if not parts:  # Cobaya would not resume a chain that was started without this option
             defaults = {name: value for name, value in defaults.items() if name != "parts"}
@@ -83,7 +87,7 @@ class DeltaMap(Likelihood):
             **defaults,
             **{name: defaults[name] or getattr(options, name) for name in _BY_FORMAT},
             "dataset_checksum": checksum,
-            "params": default_params(chosen, options) | (defaults.get("params") or {}),
+            "params": default_params(chosen, options, model) | (defaults.get("params") or {}),
         }
 
     @classmethod
@@ -97,7 +101,7 @@ class DeltaMap(Likelihood):
         defaults = super().get_defaults(return_yaml, yaml_expand_defaults, input_options)
         if not return_yaml or cls is not DeltaMap:
             return defaults
-        params = default_params(cls.get_defaults(), Options())
+        params = default_params(cls.get_defaults(), Options(), StatedModel())
         return f"{defaults}\n{yaml_dump({'params': params})}"
 
     def initialize(self) -> None:
@@ -187,13 +191,12 @@ class DeltaMap(Likelihood):
     def _describe(self) -> None:
         posterior, data = self.posterior, self._data
         options = posterior.options
+        sky = "" if np.isnan(data.sky_fraction) else f", {data.sky_fraction:.1%} of the sky"
         self.mpi_info(
-            "%d channels, %s, %.1f%% of the sky; %s.",
-            len(data.channels),
-            data.summary,
-            100 * data.sky_fraction,
-            posterior.description,
+            "%d channels, %s%s; %s.", len(data.channels), data.summary, sky, posterior.description
         )
+        for note in data.stated_model.notes():
+            self.mpi_info("By default: %s", note)
         self.mpi_info(
             "%s has %d degrees of freedom.", self._prefix + CHI2, posterior.degrees_of_freedom
         )
@@ -241,12 +244,12 @@ class DeltaMap(Likelihood):
         flat = {name for name, pdf in priors if pdf.dist.name == "uniform"}
         if flat & REIONIZATION and all(blind):
             self.mpi_warning(
-                "The wavelet part does not see reionization. The optical depth then acts only as "
-                "the amplitude of the lensing B modes, which can shift r: fix it, or give it a "
+                "A part without maps does not see reionization. The optical depth then acts only "
+                "as the amplitude of the lensing B modes, which can shift r: fix it, or give it a "
                 "measured prior."
             )
         if self.posterior.lensing_is_s and set(amplitudes) <= sampled:
-            self.mpi_warning("In the wavelet part alone, %s and %s are one. Fix one.", *amplitudes)
+            self.mpi_warning("With B modes alone, %s and %s are one. Fix one.", *amplitudes)
         if s_name in sampled and sampled & _AMPLITUDE_NAMES:
             self.mpi_warning(
                 "%s is degenerate with A_s, which is sampled too. Fix it to 1.", s_name

@@ -8,6 +8,7 @@ import numpy as np
 
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.parameters import SCALAR_AMPLITUDE, TENSOR_RATIO, Parameter
+from cobaya_deltamap.data.stated_model import Prior, StatedModel
 from cobaya_deltamap.inference.model.sky_model import foreground_parameters
 from cobaya_deltamap.inference.options import Options
 
@@ -29,7 +30,9 @@ class _Shared(dict[str, Any]):
         return other is not None and super().__ne__(other)
 
 
-def default_params(settings: Mapping[str, Any], options: Options) -> dict[str, Any]:
+def default_params(
+    settings: Mapping[str, Any], options: Options, stated: StatedModel
+) -> dict[str, Any]:
     """Priors, reference points, proposals and labels for the likelihood's `settings` and model."""
     prefix = settings["param_prefix"] or ""
     if not isinstance(prefix, str) or not re.fullmatch(r"([A-Za-z]\w*)?", prefix):
@@ -37,10 +40,13 @@ def default_params(settings: Mapping[str, Any], options: Options) -> dict[str, A
     tag = _tag(prefix)
     if not settings["foregrounds"]:  # Cobaya stores an empty mapping as null
         raise InputError("`foregrounds` is empty. Write `none`, or leave it out for the default.")
-    foregrounds = foreground_parameters(options)
+    foregrounds, priors = foreground_parameters(options), stated.priors_for(options.foregrounds)
     return {
         "r": _Shared(_sampled(TENSOR_RATIO, "")),
-        **{prefix + p.name: _sampled(p, tag) for p in (SCALAR_AMPLITUDE, *foregrounds)},
+        **{
+            prefix + p.name: _sampled(p, tag, priors.get(p.name))
+            for p in (SCALAR_AMPLITUDE, *foregrounds)
+        },
         prefix + CHI2: {"derived": True, "latex": r"\chi^2_\Delta" + tag},
     }
 
@@ -80,10 +86,14 @@ def _tag(prefix: str) -> str:
     return r"\,(\mathrm{" + prefix.strip("_").replace("_", r"\_") + "})" if prefix else ""
 
 
-def _sampled(parameter: Parameter, tag: str) -> dict[str, Any]:
+def _sampled(parameter: Parameter, tag: str, prior: Prior | None = None) -> dict[str, Any]:
+    """The default entry, with the `prior` of the dataset if it states one."""
+    if prior and not prior.width:
+        return prior.for_cobaya() | {"latex": parameter.latex + tag}
+    start = prior.mean if prior else parameter.start
     return {
         "prior": {"min": parameter.minimum, "max": parameter.maximum},
-        "ref": {"dist": "norm", "loc": parameter.start, "scale": parameter.step},
+        "ref": {"dist": "norm", "loc": start, "scale": parameter.step},
         "proposal": parameter.step,
         "latex": parameter.latex + tag,
-    }
+    } | (prior.for_cobaya() if prior else {})

@@ -143,7 +143,7 @@ def test_bad_maps_are_refused_by_name(saved, small, way, message):
         ("mask: mask.fits", "mask:", "mask has no value"),
         ("lmax: 5", "lmax: 50", "lmax must be"),
         ("nside: 2\n", "", "survey file"),
-        ("format: 1", "format: 3\nnew_key: 1", "Upgrade"),
+        ("format: 1", "format: 4\nnew_key: 1", "Upgrade"),
         ("pixel_window: false", "pixel_window: maybe", "pixel_window"),
         ("channels:", "channels: [", "not valid YAML"),
     ],

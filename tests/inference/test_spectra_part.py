@@ -45,9 +45,7 @@ def test_hamimeche_lewis_is_that_of_cobaya_on_bkp(shared, maps, bands):
         total = reference_spectra().total(r, 1.0)[1]
         ell = np.arange(total.size)
         point = {"A_d": dust, "A_s": synchrotron, "alpha_d": -0.42, "alpha_s": -0.6, "epsilon": 0.2}
-        params = dict(BBdust=dust, BBsync=synchrotron, BBalphadust=-0.42, BBalphasync=-0.6)
-        params |= dict(BBbetadust=1.59, BBTdust=19.6, BBbetasync=-3.3, BBdustsynccorr=0.2)
-        params |= dict(EEtoBB_dust=2, EEtoBB_sync=2, delta_dust=1, delta_sync=1, gamma_corr=0)
+        params = BKP.TYPICAL | {"BBdust": dust, "BBsync": synchrotron, "BBdustsynccorr": 0.2}
         expected = -2 * theirs.log_likelihood(
             {"bb": total * ell * (ell + 1) / (2 * np.pi)}, **params
         )

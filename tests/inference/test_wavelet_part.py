@@ -186,7 +186,7 @@ def test_systematics_undo_the_simulated_error(error):
     ("options", "message"),
     [
         ({"systematics": ["angle_40GHz"]}, "cannot have angle_40GHz. Use `parts: exact`"),
-        ({"foreground_prior": "flat", "determinant": "cleaned"}, "wavelet part needs `det"),
+        ({"foreground_prior": "flat", "determinant": "cleaned"}, "channels need `det"),
         ({"parts": "needlet"}, "Unknown parts"),
     ],
 )

@@ -58,6 +58,8 @@ def null_test(dataset: Dataset, cmb_channels: Sequence[str], **options: Any) -> 
     """
     if len({dataset.index(name) for name in cmb_channels}) < max(2, len(cmb_channels)):
         raise InputError("A null test needs two or more different CMB channels.")
+    if dataset.parts and "exact" not in dataset.parts:
+        raise InputError(f"{dataset.source}: a null test needs the maps of an exact part.")
     own = systematic_parameters(dataset.select(cmb_channels).channels)
     for name in own.keys() & options.get("systematics", ()):
         raise InputError(f"The null test takes its CMB channels as they are. Leave out {name}.")

@@ -8,6 +8,7 @@ import yaml
 
 from cobaya_deltamap.base.parameters import OPTICAL_DEPTH
 from cobaya_deltamap.data.dataset import Dataset, SmoothedDataset
+from cobaya_deltamap.data.stated_model import StatedModel
 from cobaya_deltamap.physics.cmb import PAPER_COSMOLOGY, damped_amplitude
 from cobaya_deltamap.physics.foregrounds import DEFAULT_FOREGROUNDS
 
@@ -68,7 +69,7 @@ params:
   s: 1
 """
 _FIXED_TAU = """\
-# The wavelet part does not see reionization, and its s is the amplitude of the lensing B modes.
+# These B modes do not see reionization, and s is the amplitude of their lensing.
 theory:
   cobaya_deltamap.FixedCAMB:
     cosmology: {{tau: {tau}, As: {As}}}
@@ -86,14 +87,14 @@ _SMALLER_MODELS = {  # by the number of frequencies
 def run_file(dataset: Dataset, folder: Path) -> str:
     """The text of the run file for the dataset in `folder`."""
     foregrounds = suited_foregrounds(dataset)
-    if foregrounds != DEFAULT_FOREGROUNDS:
+    if foregrounds not in (DEFAULT_FOREGROUNDS, dataset.stated_model.foregrounds):
         log.warning(
             "The default foreground model needs %d bands, so %s has a smaller one. Check that "
             "it suits, and give the other commands --foregrounds '%s'",
             *(_needed_bands(dataset), RUN_FILE, _inline(foregrounds)),
         )
     if dataset.parts:
-        theory = _FIXED_TAU.format(**PAPER_COSMOLOGY)
+        theory = _FIXED_TAU.format(**PAPER_COSMOLOGY) + _stated(dataset.stated_model)
         if "exact" in dataset.parts:
             theory = _FREE_TAU.format(amplitude=1e9 * damped_amplitude({}), tau=OPTICAL_DEPTH)
         return _FORMAT_2_TEXT.format(
@@ -126,10 +127,20 @@ def warn_of_stale_chain(folder: Path) -> None:
 
 
 def suited_foregrounds(dataset: Dataset) -> Any:
-    """The default model, or a smaller one if there are too few channels for it."""
+    """The dataset's own model or the default, or a smaller one if there are too few channels."""
+    if dataset.stated_model.foregrounds:
+        return dataset.stated_model.foregrounds
     count = len({channel.band.frequency for channel in dataset.channels})
     enough = count >= _needed_bands(dataset)
     return DEFAULT_FOREGROUNDS if enough else yaml.safe_load(_SMALLER_MODELS[count])
+
+
+def _stated(model: StatedModel) -> str:
+    """The dataset's assumptions as comments, and its priors where the user can change them."""
+    lines = [f"# {note}" for note in model.notes()] + ["params:"] * bool(model.priors)
+    for name, prior in model.priors.items():
+        lines.append(f"  {name}: {_inline(prior.for_cobaya())}")
+    return "".join(f"\n{line}" for line in lines) + "\n" * bool(lines)
 
 
 def _inline(value: Any) -> str:
