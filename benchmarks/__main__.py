@@ -7,10 +7,16 @@ from threadpoolctl import threadpool_limits
 
 from validation.report import table
 
-from . import masked, pipelines, sizes, steps
+from . import masked, pipelines, sizes, spectra, steps
 
 if __name__ == "__main__":
-    groups = {"masked": masked, "steps": steps, "sizes": sizes, "pipelines": pipelines}
+    groups = {
+        "masked": masked,
+        "spectra": spectra,
+        "steps": steps,
+        "sizes": sizes,
+        "pipelines": pipelines,
+    }
     os.environ["OMP_NUM_THREADS"] = "1"  # for the transforms, and for new processes
     for name in sys.argv[1:] or groups:
         with threadpool_limits(1):

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from cobaya_deltamap import Posterior, Simulation, Sky, SurveySimulation, run_ensemble
+from cobaya_deltamap import Posterior, Simulation, Sky, run_ensemble
 from cobaya_deltamap.base.arrays import Array
-from cobaya_deltamap.simulation.ensemble import best_fit
+from cobaya_deltamap.simulation.ensemble import Seeded, best_fit
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = Path(os.environ.get("DELTAMAP_SHARED", ROOT.parent / "shared"))
@@ -52,7 +52,7 @@ class Study:
     def run(
         self,
         name: str,
-        simulation: Simulation | SurveySimulation,
+        simulation: Seeded,
         count: int,
         analysis: Callable[[Posterior], Mapping[str, Any]] = best_fit,
         **options: Any,
