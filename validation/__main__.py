@@ -4,12 +4,23 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import calibration, exact_part, paper, peer, tau, uneven_noise, wavelet_part
+from . import (
+    calibration,
+    cross_spectra,
+    exact_part,
+    observed,
+    paper,
+    peer,
+    tau,
+    uneven_noise,
+    wavelet_part,
+)
 from .study import ROOT, TEMPLATES, Study
 
 PAGES = {
     "validation": (*exact_part.SECTIONS, *wavelet_part.SECTIONS, *peer.SECTIONS, *tau.SECTIONS),
     "validation-instruments": uneven_noise.SECTIONS,
+    "observed": (*observed.SECTIONS, *cross_spectra.SECTIONS),
     "validation-paper": (*paper.SECTIONS, *calibration.SECTIONS),
 }
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import stats
 from scipy.interpolate import CubicSpline
 
-from cobaya_deltamap import Posterior
+from cobaya_deltamap import Parameter, Posterior
 from cobaya_deltamap.analysis.coordinates import Coordinates
 from cobaya_deltamap.analysis.fisher import sigma_r, sigma_tau
 from cobaya_deltamap.analysis.fitting import deviance, log_offsets
@@ -67,15 +67,16 @@ class Curvature:
     @classmethod
     def of(cls, posterior: Posterior, best: Mapping[str, float]) -> "Curvature":
         offsets = log_offsets(posterior, best)
-        whole = Coordinates(posterior.parameters, offsets)
-        objective, peak = whole.objective(deviance(posterior), {}), whole.encode(best)
+        whole = Coordinates(_free(posterior), offsets)
+        objective = whole.objective(deviance(posterior), posterior.stated_values)
+        peak = whole.encode(best)
         return cls(offsets, whole, hessian_at(objective, peak, objective(peak), step=0.2))
 
     def samples(
         self, posterior: Posterior, best: Mapping[str, float], scanned: int, count: int
     ) -> Iterator[tuple[dict[str, float], float]]:
         """Points in all but the first `scanned` parameters, each with ln(prior / proposal)."""
-        whole, others = self.coordinates, Coordinates(posterior.parameters[scanned:], self.offsets)
+        whole, others = self.coordinates, Coordinates(_free(posterior)[scanned:], self.offsets)
         # A parameter that the data hardly constrain is no wider than its range.
         precision = self.hessian / 2 + np.diag(12 / (whole.high - whole.low) ** 2)
         root = np.linalg.cholesky(1.2 * np.linalg.inv(precision)[scanned:, scanned:])
@@ -87,7 +88,12 @@ class Curvature:
             x = others.encode(best) + root @ draw
             if not np.any((x < others.low) | (x > others.high)):
                 proposal = -(_DEGREES + len(x)) / 2 * np.log1p(draw @ draw / _DEGREES)
-                yield others.decode(x), others.log_jacobian(x).sum() - proposal
+                point = others.decode(x) | posterior.stated_values
+                yield point, others.log_jacobian(x).sum() + posterior.log_prior(point) - proposal
+
+
+def _free(posterior: Posterior) -> list[Parameter]:
+    return [p for p in posterior.parameters if p.name not in posterior.stated_values]
 
 
 def _scan_of_r(
@@ -101,7 +107,7 @@ def _scan_of_r(
 
 
 def marginal_r(posterior: Posterior, best: Mapping[str, float], samples: int = 64) -> Marginal:
-    """The posterior of r under the default flat priors. `best` is the maximum."""
+    """The posterior of r under the default priors. `best` is the maximum."""
     curvature = Curvature.of(posterior, best)
     nodes, grid, spline = _scan_of_r(posterior, best, curvature.offsets["r"], 1000)
     curves = [

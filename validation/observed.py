@@ -1,0 +1,142 @@
+"""Limits on r from the observed spectra of BKP and BK15, beside the published ones."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+from cobaya import run
+from cobaya.yaml import yaml_load_file
+from matplotlib.figure import Figure
+
+from cobaya_deltamap import Posterior, band_spectrum, fit
+from cobaya_deltamap.analysis.checks.diagnostics import diagnose
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.files.datasets.run_file import MCMC_SETTINGS, RUN_FILE
+from cobaya_deltamap.physics.cmb import reference_spectra
+
+from . import power_laws
+from .cross_spectra import FREE_DERIVATIVE, UNIFORM
+from .releases import prepare_release, release
+from .report import save, table
+from .study import Study
+
+_PUBLISHED = {"BKP": 0.12, "BK15": 0.07}
+_GRID = np.linspace(0, 0.3, 151)
+_SAMPLER = {"mcmc": MCMC_SETTINGS | {"seed": 1}}
+
+
+def _run_file(name: str, params: dict[str, Any] | None = None, **options: Any) -> Any:
+    """The chain of the run file that `prepare` writes, with these changes."""
+    with TemporaryDirectory() as folder:
+        info = yaml_load_file(str(prepare_release(name, Path(folder)).with_name(RUN_FILE)))
+        info["likelihood"]["cobaya_deltamap.DeltaMap"] |= options
+        info["params"] |= params or {}
+        return run(info | {"sampler": _SAMPLER, "output": None})[1]
+
+
+def _power_laws(name: str) -> Any:
+    """A chain of the experiments' own model, in our likelihood. BKP's has no synchrotron."""
+    function, fixed = power_laws.deviance(release(name)), ["s"]
+    start = power_laws.START | ({"A_s": 0.0, "alpha_d": -0.42} if name == "BKP" else {})
+    fixed += ["A_s", "alpha_s", "beta_s", "epsilon", "alpha_d"] * (name == "BKP")
+    free = [p for p in power_laws.PARAMETERS if p.name not in fixed]
+
+    def likelihood(**point: float) -> float:
+        try:
+            return -function(start | point) / 2
+        except np.linalg.LinAlgError:
+            return -np.inf
+
+    params = {
+        p.name: {"prior": [max(p.minimum, 0) if p.name == "r" else p.minimum, p.maximum]}
+        | {"ref": p.start, "proposal": p.step}
+        for p in free
+    }
+    external = {"external": likelihood, "input_params": list(params)}
+    return run({"likelihood": {"own": external}, "params": params, "sampler": _SAMPLER})[1]
+
+
+def _chains(name: str) -> dict[str, Callable[[], Any]]:
+    kept = release(name).stated_model.foregrounds or ()
+    uniform, derivative = ({k: each[k] for k in kept} for each in (UNIFORM, FREE_DERIVATIVE))
+    flat: dict[str, Any] = {"foreground_prior": "flat"}
+    return {
+        "The run file": lambda: _run_file(name),
+        "Uniform spectra": lambda: _run_file(name, foregrounds=uniform, **flat),
+        "Flat prior on δβ_d": lambda: _run_file(name, foregrounds=derivative, **flat),
+        "The run file, with s free": lambda: _run_file(name, {"s": {"prior": [0.1, 5], "ref": 1}}),
+        "Power laws in ℓ": lambda: _power_laws(name),
+    }
+
+
+def _summary(sampler: Any) -> dict[str, Any]:
+    samples = sampler.samples(skip_samples=0.3, to_getdist=True)
+    density = samples.get1DDensity("r")
+    inside = (density.bounds()[0] <= _GRID) & (density.bounds()[1] >= _GRID)
+    return {
+        "limit": float(samples.confidence("r", 0.05, upper=True)),
+        "density": np.round(density.Prob(_GRID) * inside, 4).tolist(),
+    }
+
+
+def _results(study: Study) -> dict[str, dict[str, Any]]:
+    """Each chain's limit and density, by release and model. Those that are stored are kept."""
+    path = study.store / "observed.json"
+    found = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+    for name in _PUBLISHED:
+        for model, chain in _chains(name).items():
+            if model not in found.setdefault(name, {}):
+                found[name][model] = _summary(chain())
+                path.write_text(json.dumps(found), encoding="utf-8")
+    return found
+
+
+def _d_ell(ell: Array) -> Array:
+    return ell * (ell + 1) / (2 * np.pi)
+
+
+def _figure(results: dict[str, dict[str, Any]], path: Path) -> str:
+    figure = Figure(figsize=(10, 3.9), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    for index, (name, published) in enumerate(_PUBLISHED.items()):
+        colour, ours = f"C{1 - index}", results[name]["The run file"]
+        left.plot(_GRID, ours["density"], color=colour, label=f"{name}: $r < {ours['limit']:.3f}$")
+        left.axvline(ours["limit"], color=colour, lw=0.8)
+        left.axvline(published, color=colour, ls=":", label=f"{name}, published: $r < {published}$")
+        posterior = Posterior(release(name))
+        bands = band_spectrum(posterior, fit(posterior).params)
+        values, errors = _d_ell(bands.ell) * bands.values, _d_ell(bands.ell) * bands.errors
+        right.errorbar(
+            bands.ell + 5 * index - 2.5, values, errors, fmt="o", ms=4, color=colour, label=name
+        )
+    ell = np.arange(20, 335)
+    for r, style, label in ((0.0, "-", "lensing"), (0.07, "--", "lensing and $r = 0.07$")):
+        total = reference_spectra().total(r, 1.0)[1, ell]
+        right.plot(ell, _d_ell(ell) * total, style, color="0.3", lw=1, label=label)
+    left.set(xlabel="$r$", ylabel="posterior / its peak", xlim=(0, 0.2), ylim=(0, 1.05))
+    right.set(xlabel="$\\ell$", ylabel="CMB $\\ell(\\ell+1)\\,C_\\ell^{BB}/2\\pi$ in µK²")
+    for axes in (left, right):
+        axes.legend(fontsize="small", framealpha=1, edgecolor="none")
+    return save(figure, path)
+
+
+def limits(study: Study) -> dict[str, str]:
+    results = _results(study)
+    rows = [
+        [model, *(f"{results[n][model]['limit']:.3f}" for n in _PUBLISHED)]
+        for model in results["BKP"]
+    ]
+    rows.append(["Published", *map(str, _PUBLISHED.values())])
+    fields = {"limits": table(("Model", *_PUBLISHED), rows)}
+    for name in _PUBLISHED:
+        (part,) = diagnose(Posterior(release(name))).parts
+        fields[f"chi2_{name}"] = (
+            f"{part.chi2:.0f} for {part.degrees_of_freedom} (p = {part.p_value:.1g})"
+        )
+    return fields | {"figure": _figure(results, study.images / "observed.png")}
+
+
+SECTIONS = (limits,)
