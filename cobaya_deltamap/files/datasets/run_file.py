@@ -21,7 +21,7 @@ RUN_FILE, CHAIN_ROOT = "run.yaml", "chains/run"
 _SAMPLER = """\
 sampler:
   mcmc:
-    Rminus1_stop: 0.02
+    Rminus1_stop: 0.05
     max_tries: 10000
     # Adds steps that cross the whole posterior, and goes on until the 95% limit on r is good to 3%.
     callback_function: import_module("cobaya_deltamap").StopAtPrecision(0.03)
