@@ -1,7 +1,7 @@
 """The channels on one grid: their common window, their gaps, and the margin that these need."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -10,16 +10,20 @@ from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.coverage import SkyCoverage
 from cobaya_deltamap.preparation.survey.observation import Observation
 
-from .footprint import noise_weight, smooth_precision
+from .footprint import Footprint, noise_weight, smooth_precision
 from .gaps import Depth, Mask
 from .grid import Grid
+from .holes import find_holes
 from .matching import Matching, match_beams
 
 log = logging.getLogger("cobaya_deltamap")
 
 _SMALLEST_SKY = 1e-3
 _PEAK = 80
+_COSTLY_HOLES = 0.25  # of the sky that a part would have without them
 _WIDE_MARGIN = 3.0  # degrees
+
+Taper = Callable[[Grid, Array, Array, float], Footprint]
 
 
 class Layout:
@@ -72,8 +76,29 @@ class Layout:
             total[seen] += smooth_precision(precision, kept)[seen] / precision[seen]
         return total / len(self.depths)
 
-    def report(self, part: str, coverage: SkyCoverage, source: str) -> None:
-        """Log how much sky a part has, and refuse too little."""
+    def footprint(self, part: str, taper: Taper, source: str) -> Footprint:
+        """A part's weight. Logs how much sky that leaves, and refuses too little."""
+        footprint = taper(self.grid, self.dropped, self.zeroed, self.margin)
+        self._warn_of_holes(part, taper, footprint.coverage, source)
+        self._report(part, footprint.coverage, source)
+        return footprint
+
+    def _warn_of_holes(self, part: str, taper: Taper, coverage: SkyCoverage, source: str) -> None:
+        holes, count = find_holes(self.dropped)
+        if not count:
+            return
+        filled = taper(self.grid, self.dropped & ~holes, self.zeroed & ~holes, self.margin).coverage
+        if coverage.effective < (1 - _COSTLY_HOLES) * filled.effective:
+            log.warning(
+                "%s: %d holes cover %.1f%% of the sky, but their margins and tapers leave the %s "
+                "part %.1f%% of it instead of %.1f%%. If they hide point sources, take them out of "
+                "the mask and list those in `sources`, which costs two modes each. If they are "
+                "missing pixels, fill them in.",
+                *(source, count, 100 * holes.mean(), part),
+                *(100 * coverage.effective, 100 * filled.effective),
+            )
+
+    def _report(self, part: str, coverage: SkyCoverage, source: str) -> None:
         if coverage.effective < _SMALLEST_SKY:
             raise InputError(
                 f"{source}: too little sky is left for the {part} part: {coverage}. Check that the "

@@ -57,8 +57,7 @@ class ExactProjector:
             f"{source}: the exact part up to ℓ = {scales[1]}",
             "Lower --lmax or --exact-lmax.",
         )
-        footprint = make_footprint(grid, layout.dropped, layout.zeroed, layout.margin)
-        layout.report("exact", footprint.coverage, source)
+        footprint = layout.footprint("exact", make_footprint, source)
         with progress_bar("Exact part", progress, total=len(layout.depths) + 2, unit="step") as bar:
             basis = Basis.of(grid, footprint.weight * layout.noise_weight(), *scales)
             bar.update()

@@ -42,8 +42,7 @@ class Weighting:
             f"{source}: the wavelet part up to ℓ = {scales[1]}",
             "Lower --lmax.",
         )
-        footprint = smooth_footprint(grid, layout.dropped, layout.zeroed, layout.margin)
-        layout.report("wavelet", footprint.coverage, source)
+        footprint = layout.footprint("wavelet", smooth_footprint, source)
         noise_weight = layout.noise_weight(_DEEP)
         # The noise weight evens out the noise, so it lowers the local variance only once.
         variance = footprint.weight**2 * noise_weight
