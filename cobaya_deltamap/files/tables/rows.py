@@ -52,7 +52,7 @@ class Rows:
     numeric: Sequence[int]
 
 
-def read_rows(path: Path) -> Rows:
+def read_rows(path: Path, fewest: int = 2) -> Rows:
     """Cells separated by white space, commas or semicolons. Some columns may hold text."""
     texts = read_text(path).split("\n")
     tabbed = _is_tabbed(texts)
@@ -74,8 +74,7 @@ def read_rows(path: Path) -> Rows:
     rows = [line for line in lines[start:] if any(line.cells)]
     numeric = sorted({position for line in rows for position in line.numeric})
     _check_shape(path, rows, numeric, usual)
-    if len(rows) < 2:
-        raise InputError(f"{path}: expected at least two rows of numbers, and found {len(rows)}.")
+    require_rows(path, len(rows), fewest)
     if len(numeric) == 1:
         _check_no_gap(path, lines[start : rows[-1].number])
     values = np.full((len(rows), max(len(line.cells) for line in rows)), np.nan)
@@ -83,6 +82,13 @@ def read_rows(path: Path) -> Rows:
         target[: len(line.values)] = np.array(line.values, float)
     filled = sorted({i for line in rows for i, cell in enumerate(line.cells) if cell})
     return Rows(texts[:start], rows, values, filled, numeric)
+
+
+def require_rows(path: Path, count: int, fewest: int) -> None:
+    """Refuse a table of `count` rows if it needs more. `fewest` is 1 or 2."""
+    if count < fewest:
+        wanted = "two rows" if fewest > 1 else "one row"
+        raise InputError(f"{path}: expected at least {wanted} of numbers, and found {count}.")
 
 
 def to_number(cell: str) -> float | None:

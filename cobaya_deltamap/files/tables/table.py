@@ -21,7 +21,7 @@ from cobaya_deltamap.files.fits_files import (
 from cobaya_deltamap.files.foreign import refuse_foreign
 from cobaya_deltamap.files.maps.conventions import Hints
 
-from .rows import COMMENT, Line, read_rows, to_number
+from .rows import COMMENT, Line, read_rows, require_rows, to_number
 
 AXIS, INDEX, OTHER = "axis", "index", "other"
 LOW_EDGE, HIGH_EDGE, BIN_NUMBER = "low edge", "high edge", "bin number"
@@ -102,17 +102,21 @@ class Table:
         )
 
 
-def read_table(path: Path, vocabulary: Vocabulary, hints: Hints) -> Table:
-    """The table in a text file, or that of a FITS file which `hints` or its titles single out."""
+def read_table(path: Path, vocabulary: Vocabulary, hints: Hints, *, fewest: int = 2) -> Table:
+    """The table in a text file, or that of a FITS file which `hints` or its titles single out.
+
+    It must have at least `fewest` rows.
+    """
     vocabulary, key = (*_COMMON, *vocabulary), f"{hints.prefix}columns"
     refuse_foreign(path, "table")
     if is_fits(path):
         columns, names, units, keywords = _read_fits(path, vocabulary, hints)
+        require_rows(path, max(column.size for column in columns), fewest)
         roles = _roles(names, columns, vocabulary)
         return Table(path, key, columns, names, units, roles, [], keywords, [])
     if hints.hdu is not None:
         raise InputError(f"{path}: this is not a FITS file. Remove `{hints.prefix}hdu`.")
-    return _read_text(path, vocabulary, key)
+    return _read_text(path, vocabulary, key, fewest)
 
 
 def _roles(
@@ -149,8 +153,6 @@ def _read_fits(
         likely = [number for number in tables if suits(hdus[number])]
         hdu = hdus[choose_hdu(hdus, tables, likely, hints.hdu, f"{hints.prefix}hdu")]
         stored = [np.ravel(hdu.data[name]) for name in hdu.columns.names]
-        if max(column.size for column in stored) < 2:
-            raise InputError(f"{path}: expected at least two rows of numbers.")
         columns = [
             column.astype(float) if column.dtype.kind in "fiub" else np.full(column.size, np.nan)
             for column in stored
@@ -158,9 +160,9 @@ def _read_fits(
         return columns, hdu.columns.names, [c.unit or "" for c in hdu.columns], dict(hdu.header)
 
 
-def _read_text(path: Path, vocabulary: Vocabulary, key: str) -> Table:
+def _read_text(path: Path, vocabulary: Vocabulary, key: str, fewest: int) -> Table:
     """Titles may be missing for the columns that are empty, and for notes after the numbers."""
-    rows = read_rows(path)
+    rows = read_rows(path, fewest)
     width, last = rows.values.shape[1], rows.numeric[-1]
     before_notes = [position for position in rows.filled if position <= last]
     one_note = [*before_notes, *range(width)[last + 1 : last + 2]]  # of several words

@@ -20,6 +20,7 @@ from cobaya_deltamap.files.maps.doubts import ordering_doubt
 from cobaya_deltamap.files.maps.healpix import MapFile, missing_pixels
 from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.files.tables.bandpasses import number_repeats, read_name
+from cobaya_deltamap.files.tables.catalogues import CATALOGUE_KEYS, read_catalogue
 from cobaya_deltamap.files.text import read_yaml
 
 from .assumptions import describe_channel, tabulate
@@ -35,7 +36,7 @@ from .windows import stated_fwhm
 log = logging.getLogger("cobaya_deltamap")
 
 SURVEY_KEYS = (
-    *(*SHARED_KEYS, "cosine_window", "band_limit", "match_beams", "truth"),
+    *(*SHARED_KEYS, "cosine_window", "band_limit", "match_beams", "truth", *CATALOGUE_KEYS),
     *(f"wavelet_{key}" for key in SHARED_KEYS if key.startswith("mask")),
 )
 SURVEY_CHANNEL_KEYS = (
@@ -98,13 +99,15 @@ class Survey:
     """A survey whose headers and small files have been read and checked. No map has been.
 
     `regularized` tells whether it asks for regularizing noise, and `full_sky_beams` whether the
-    beams are to be matched before the mask is applied. `truth` holds a simulation's inputs.
+    beams are to be matched before the mask is applied. `truth` holds a simulation's inputs, and
+    `catalogue` the Galactic longitudes and latitudes of its `sources`.
     """
 
     path: Path
     channels: tuple[SurveyChannel, ...]
     mask: MapFile | None
     wavelet_mask: MapFile | None
+    catalogue: Array | None
     common_noise: float
     regularized: bool
     full_sky_beams: bool
@@ -163,6 +166,7 @@ def _read_survey(
     if names:
         named = {read_name(entry): entry for entry in entries}
         entries = [named[choose("channel", n, named, top.where)] for n in dict.fromkeys(names)]
+    top.only_with("sources", CATALOGUE_KEYS)
     _warn_of_idle_keys(top, entries)
     _warn_of_pr4(top, entries)
     maps = [_open_maps(top, entry, lmax) for entry in entries]
@@ -178,12 +182,14 @@ def _read_survey(
     frames = settle_frames({str(file.path): file.frame for file in files})
     channels = _read_channels(top, entries, maps, frames, lmax, reach or lmax)
     inputs = [entry.file(key) for entry in entries for key in _FILE_KEYS if key in entry]
+    inputs += [top.file("sources")] if "sources" in top else []
     rows = [describe_channel(top, e, c, c.file) for e, c in zip(entries, channels, strict=True)]
     survey = Survey(
         path=path,
         channels=tuple(channels),
         mask=mask,
         wavelet_mask=wavelet_mask,
+        catalogue=read_catalogue(top) if "sources" in top else None,
         common_noise=top.number("common_noise", REGULARIZING_NOISE),
         regularized=any(s.number(key, 0.0) for s in (top, *entries) for key in _REGULARIZING_KEYS),
         full_sky_beams=top.choice("match_beams", _MATCHING, _MATCHING[0]) == "full_sky",
