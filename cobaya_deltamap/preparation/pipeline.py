@@ -23,12 +23,14 @@ from cobaya_deltamap.physics.windows import Window
 from .masked.gaps import Mask
 from .masked.projector import Projector
 from .masked.scales import REACH, Scales, check_request, choose_scales
+from .masked.wavelet.source_search import FoundSources
 from .smoothed.smooth_first import smooth_first
 from .spectra.default_model import default_model
 from .spectra.selection import spectra_dataset
 from .spectra.survey import SpectraSurvey, holds_spectra, read_spectra_survey
 from .survey.independence import check_splits
 from .survey.reader import Survey, read_survey
+from .unlisted import report_unlisted
 
 log = logging.getLogger("cobaya_deltamap")
 
@@ -65,6 +67,7 @@ def prepare(
     refuse_overwrite(Path(out), (DATASET_FILE, RUN_FILE), force)
     dataset: Dataset
     inputs: Survey | SpectraSurvey
+    found = None
     of_paper = {
         "--seed": seed,
         "--fwhm": fwhm_arcmin,
@@ -87,7 +90,7 @@ def prepare(
         inputs = read_survey(Path(survey), check_request(lmin, lmax, exact_lmax), REACH, channels)
         scales = choose_scales(inputs.channels, lmin, lmax, exact_lmax, str(survey))
         check_splits(inputs.channels, str(survey))
-        dataset = _mask_first(inputs, scales, progress)
+        dataset, found = _mask_first(inputs, scales, progress)
     else:
         if lmin is not None or exact_lmax is not None:
             raise InputError(
@@ -103,9 +106,12 @@ def prepare(
         check_window(window, "prepare")
         inputs = read_survey(Path(survey), window.lmax, names=channels)
         check_splits(inputs.channels, str(survey))
+        _warn_of_idle_sources(inputs)
         dataset = smooth_first(inputs, window, seed, approximate_beams, progress)
     dataset = replace(dataset, provenance=_provenance(inputs, dataset.provenance))
     path = save_dataset(dataset, out, force=force, inputs=inputs.inputs)
+    if found and isinstance(inputs, Survey):
+        report_unlisted(found, inputs, Path(out), force)
     report_path(dataset, suited_foregrounds(dataset))
     return path
 
@@ -114,8 +120,18 @@ def _given(options: Mapping[str, object]) -> list[str]:
     return [name for name, value in options.items() if value is not None]
 
 
-def _mask_first(survey: Survey, scales: Scales, progress: bool) -> Dataset:
-    """Every map is read twice: no map is used before the gaps in all of them are known."""
+def _warn_of_idle_sources(survey: Survey) -> None:
+    if survey.catalogue is not None:
+        log.warning("%s: there is no wavelet part, so `sources` is not used.", survey.path)
+
+
+def _mask_first(
+    survey: Survey, scales: Scales, progress: bool
+) -> tuple[Dataset, FoundSources | None]:
+    """The dataset, and the point sources that are left in it.
+
+    Every map is read twice: no map is used before the gaps in all of them are known.
+    """
     if survey.regularized:
         log.warning("%s: common_noise and pixel_noise are ignored without --nside.", survey.path)
     if survey.wavelet_mask and not (scales.wavelet and (scales.exact or not survey.mask)):
@@ -138,13 +154,17 @@ def _mask_first(survey: Survey, scales: Scales, progress: bool) -> Dataset:
         source=str(survey.path),
         wavelet_mask=wavelet_mask,
         missing=[Mask(kept, frame) for (_, frame), kept in present.items()],
+        catalogue=survey.catalogue,
         full_sky_beams=survey.full_sky_beams,
         progress=progress,
     )
+    if not projector.wavelet:
+        _warn_of_idle_sources(survey)
     sources = progress_bar("Reading maps", progress, survey.channels, unit="map")
     reduced = projector.reduce((source.read_splits() for source in sources), flipped=True)
     projector.check_matching(reduced)
-    return projector.dataset(reduced, {})
+    dataset = projector.dataset(reduced, {})
+    return dataset, projector.unlisted_sources(reduced, dataset)
 
 
 def _provenance(survey: Survey | SpectraSurvey, own: Mapping[str, Any]) -> dict[str, Any]:

@@ -23,6 +23,7 @@ from .layout import Layout
 from .mismatch import differences, judge, probe_maps
 from .scales import Scales
 from .wavelet.projector import WaveletProjector, WaveletValues
+from .wavelet.source_search import FoundSources, find_sources
 from .wavelet.weighting import Weighting
 
 log = logging.getLogger("cobaya_deltamap")
@@ -64,13 +65,15 @@ class Projector:
         source: str,
         wavelet_mask: Mask | None = None,
         missing: Sequence[Mask] = (),
+        catalogue: Array | None = None,
         full_sky_beams: bool = False,
         progress: bool = False,
     ) -> "Projector":
         """The set-up. The wavelet part finds the foregrounds in `splits_of` two channels' indices.
 
         Each of `missing` keeps the pixels that some maps have. The wavelet part takes
-        `wavelet_mask` if there is one. With `full_sky_beams` the masks come after the matching.
+        `wavelet_mask` if there is one, and removes the point sources at the Galactic positions of
+        `catalogue`. With `full_sky_beams` the masks come after the matching.
         """
         exact, wavelet, stated = None, None, [each.channel for each in observations]
         if scales.exact:
@@ -81,7 +84,7 @@ class Projector:
             grid = Grid.for_wavelets(observations, scales.wavelet[1])
             layout = Layout(observations, grid, wavelet_mask or mask, missing, full_sky_beams)
             try:
-                weighting = Weighting.of(layout, scales.wavelet, source)
+                weighting = Weighting.of(layout, scales.wavelet, source, catalogue)
             except InputError as error:
                 if scales.wavelet_required:
                     raise
@@ -136,6 +139,14 @@ class Projector:
             provenance=provenance,
             source=self.source,
         )
+
+    def unlisted_sources(self, reduced: Reduced, dataset: MaskedDataset) -> FoundSources | None:
+        """The bright point sources that are left in the wavelet part, if there are any."""
+        if not (self.wavelet and dataset.cells):
+            return None
+        harmonics = np.array([each.harmonics.mean(axis=0) for each in reduced.wavelet])
+        found = find_sources(self.wavelet.weighting, dataset.cells, harmonics)
+        return found if found.significance.size else None
 
     def _doubt_quiet_splits(
         self, low: Sequence[ExactValues], cells: Cells | None, excess: Array | None

@@ -1,8 +1,8 @@
 """What a cell's mean product owes to each multipole of the sky and to the noise in each pixel.
 
 White noise in the cell's region is taken back through the transposed analysis. Without the
-weight's derivatives the mean square of the result is known exactly, so the random probes measure
-only a small correction, and a few of them suffice.
+weight's derivatives and the sources, the mean square of the result is known exactly. So the random
+probes measure only a small correction, and a few of them suffice.
 """
 
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from cobaya_deltamap.physics.harmonics import to_harmonics
 
 from .needlets import Needlet
 from .pure_b import PureB
+from .source_modes import SourceModes
 
 PROBES = 8  # they leave about 0.1 of a cell's own statistical error
 
@@ -24,15 +25,22 @@ class CellResponse:
     """`total` is the cell's sum of squares for white noise of unit power.
 
     `pixels` is the share of that from each pixel, and `spectra` from EE and BB at each ℓ.
+    `kept` is the share of the cell's modes that the sources leave.
     """
 
     total: float
     pixels: Array
     spectra: Array
+    kept: float
 
 
 def cell_response(
-    pure: PureB, needlet: Needlet, region: Array, reach: int, rng: np.random.Generator
+    pure: PureB,
+    needlet: Needlet,
+    region: Array,
+    reach: int,
+    rng: np.random.Generator,
+    sources: SourceModes | None = None,
 ) -> CellResponse:
     """The response of one band in one region, with multipoles up to `reach`."""
     area = 4 * np.pi / region.size
@@ -42,9 +50,15 @@ def cell_response(
         np.zeros(reach + 1),
     )
     probed = 0.0
-    for _ in range(PROBES):
-        alm = needlet.transposed(region * rng.choice([-1.0, 1.0], region.size) / np.sqrt(area))
+    probes = [
+        needlet.transposed(region * rng.choice([-1.0, 1.0], region.size) / np.sqrt(area))
+        for _ in range(PROBES)
+    ]
+    projected, kept = _without_sources(probes, needlet, sources)
+    for index, alm in enumerate(probes):
         pattern, plain = pure.transposed(alm, needlet.lmax)
+        if projected is not None:
+            pattern = pure.transposed(projected[index], len(needlet.band) - 1)[0]
         squares = (pattern**2).sum(axis=0)
         correction += (squares - (plain**2).sum(axis=0)) / PROBES
         probed += area * squares.sum()
@@ -57,7 +71,19 @@ def cell_response(
     spectra[1, : expected.size] += expected / expected.sum()
     spectra[1] -= control / control.sum()
     total = float(pixels.sum())
-    return CellResponse(total, (pixels / total).astype(np.float32), spectra)
+    return CellResponse(total, (pixels / total).astype(np.float32), spectra, kept)
+
+
+def _without_sources(
+    probes: list[Array], needlet: Needlet, sources: SourceModes | None
+) -> tuple[Array | None, float]:
+    """The probes after the transposed projection P, and tr ΛP / tr Λ for their covariance Λ."""
+    if not sources:
+        return None, 1.0
+    lmax = len(needlet.band) - 1
+    whole = np.array([hp.resize_alm(alm, needlet.lmax, needlet.lmax, lmax, lmax) for alm in probes])
+    projected = sources.transposed(whole)
+    return projected, sources.product(whole, projected) / sources.product(whole, whole)
 
 
 def _power(alm: Array, lmax: int) -> Array:

@@ -20,6 +20,7 @@ log = logging.getLogger("cobaya_deltamap")
 STREAM = 0x63656C6C  # the random probes and fields are the same in every run
 _RANK_NSIDE = 64
 _NOTICEABLE_LOSS = 0.1
+_COSTLY_SOURCES = 0.25  # of the modes
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +48,18 @@ class Tiling:
         rng, shape = np.random.default_rng(STREAM), (len(needlets), len(regions))
         pairs = [(needlet, region) for needlet in needlets for region in regions]
         responses = [
-            cell_response(weighting.pure, needlet, region, grid.lmax, rng)
+            cell_response(weighting.pure, needlet, region, grid.lmax, rng, weighting.sources)
             for needlet, region in progress_bar("Wavelet part", progress, pairs, unit="cell")
         ]
+        modes = _modes(weighting, regions, source)
+        kept = np.reshape([each.kept for each in responses], shape)
+        if weighting.sources:
+            _report_sources(1 - np.average(kept, weights=modes), source)
         return cls(
             needlets=needlets,
             regions=[np.flatnonzero(region) for region in regions],
             labels=labels,
-            modes=_modes(weighting, regions, source),
+            modes=modes * kept,
             totals=np.reshape([each.total for each in responses], shape),
             pixels=np.reshape([each.pixels for each in responses], (*shape, -1)),
             response=np.reshape([each.spectra for each in responses], (*shape, 2, -1)),
@@ -105,6 +110,16 @@ def _modes(weighting: Weighting, regions: Sequence[Array], source: str) -> Array
             *(source, 100 * lost),
         )
     return modes * shares
+
+
+def _report_sources(lost: float, source: str) -> None:
+    if lost > _COSTLY_SOURCES:
+        log.warning(
+            "%s: `sources` cost the wavelet part %.0f%% of its modes. List only the brighter ones.",
+            *(source, 100 * lost),
+        )
+    else:
+        log.info("Removing them costs %.1f%% of its modes.", 100 * lost)
 
 
 def _evenness(weighting: Weighting, roughness: Array, regions: Sequence[Array]) -> Array:

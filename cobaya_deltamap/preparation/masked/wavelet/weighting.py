@@ -14,6 +14,7 @@ from cobaya_deltamap.preparation.masked.layout import Layout
 
 from .needlets import needlet_bands
 from .pure_b import PureB
+from .source_modes import SourceModes, listed_sources
 
 REGIONS = 4
 _DEEP = 8 / (5 * ARCMIN) ** 2  # cleaning leaves about 8 times the noise; lensing is 5 µK·arcmin
@@ -24,7 +25,7 @@ class Weighting:
     """All that follows from the masks and the depths, before any map is seen.
 
     `bands` has h_ℓ of each needlet band, and `variance` the relative variance of each pixel of a
-    weighted map.
+    weighted map. `sources` are the modes of the listed point sources, if it sees any.
     """
 
     layout: Layout
@@ -32,9 +33,12 @@ class Weighting:
     pure: PureB
     variance: Array
     coverage: SkyCoverage
+    sources: SourceModes | None
 
     @classmethod
-    def of(cls, layout: Layout, scales: tuple[int, int], source: str) -> "Weighting":
+    def of(
+        cls, layout: Layout, scales: tuple[int, int], source: str, catalogue: Array | None = None
+    ) -> "Weighting":
         """Raises `InputError` if the sky or the memory is too small for these multipoles."""
         grid, bands = layout.grid, needlet_bands(*scales)
         require_memory(
@@ -47,8 +51,12 @@ class Weighting:
         # The noise weight evens out the noise, so it lowers the local variance only once.
         variance = footprint.weight**2 * noise_weight
         pure = PureB(footprint.weight * noise_weight)
-        return cls(layout, bands, pure, variance, footprint.coverage)
+        sources = None
+        if catalogue is not None:
+            sources = listed_sources(catalogue, layout, pure, bands, source)
+        return cls(layout, bands, pure, variance, footprint.coverage, sources)
 
     def harmonics(self, matched: Iterable[Array]) -> Array:
-        """One row of pure B harmonics for each of these matched Q/U maps."""
-        return np.array([self.pure.harmonics(qu, self.bands.shape[1] - 1) for qu in matched])
+        """One row of pure B harmonics for each of these matched Q/U maps, less the sources."""
+        found = np.array([self.pure.harmonics(qu, self.bands.shape[1] - 1) for qu in matched])
+        return self.sources.removed(found) if self.sources else found

@@ -1,0 +1,148 @@
+"""Point sources are projected out of the pure B harmonics, at the cost of two modes each.
+
+With T the harmonics of unit Q and unit U at each position, and M a weight for each ℓ,
+
+    b′ = b − T (Tᵀ M T)⁻¹ Tᵀ M b
+
+This is one linear operation in all channels, so the foregrounds keep their spectra, and a source
+can have any flux and angle in each map. The fit sees no E modes, and so turns none into B. A
+source's pure E harmonics lie in the span of T too, so the same operation serves for those.
+"""
+
+import logging
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import healpy as hp
+import numpy as np
+
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.resources import require_memory
+from cobaya_deltamap.physics.harmonics import from_harmonics, quarter_turn
+from cobaya_deltamap.physics.point_sources import in_frame, point_harmonics
+from cobaya_deltamap.preparation.masked.layout import Layout
+
+from .pure_b import PureB
+
+log = logging.getLogger("cobaya_deltamap")
+
+_FAINTEST = 1e-4  # of a template's power: the difference of a close pair, or a nearly masked source
+_PEAK = 80
+_GALACTIC = 30.0  # the ℓ below which the Galaxy would spoil the fit
+_CHUNK = 8192
+
+
+@dataclass(frozen=True, eq=False)
+class SourceModes:
+    """`templates` is Tᵀ and `inverse` is (Tᵀ M T)⁻¹, for harmonics viewed as real numbers.
+
+    For each of those numbers, `metric` is M, and `counts` how often it enters a sum over all m.
+    """
+
+    templates: Array
+    inverse: Array
+    metric: Array
+    counts: Array
+
+    @classmethod
+    def of(cls, templates: Array, weights: Array) -> "SourceModes":
+        """For `source_templates`, fitted with these `weights` for each ℓ."""
+        ell, m = (np.repeat(each, 2) for each in hp.Alm.getlm(len(weights) - 1))
+        metric, counts = weights[ell] / weights.max(), np.where(m == 0, 1.0, 2.0)
+        gram, root = np.zeros(2 * (len(templates),)), np.sqrt(metric * counts)
+        for start in range(0, ell.size, _CHUNK):
+            part = templates[:, start : start + _CHUNK] * root[start : start + _CHUNK]
+            gram += part @ part.T
+        values, vectors = np.linalg.eigh(gram)
+        used = values > _FAINTEST * gram.diagonal().max()
+        return cls(
+            templates, (vectors[:, used] / values[used]) @ vectors[:, used].T, metric, counts
+        )
+
+    def product(self, first: Array, second: Array) -> float:
+        """The integral over the sky of the product of two maps, summed over the rows."""
+        return float(np.vdot(first.view(float) * self.counts, second.view(float)))
+
+    def amplitudes(self, harmonics: Array) -> Array:
+        """The best fit of each template to each row of `harmonics`."""
+        return self._solve(harmonics.view(float) * self.metric)
+
+    def removed(self, harmonics: Array) -> Array:
+        """Each row of `harmonics`, less its best fit."""
+        return harmonics - self._combine(self.amplitudes(harmonics)).view(complex)
+
+    def transposed(self, harmonics: Array) -> Array:
+        """The transpose of `removed`, in the scalar product of the maps."""
+        fitted = self.metric * self._combine(self._solve(harmonics.view(float)))
+        return harmonics - fitted.view(complex)
+
+    def _solve(self, rows: Array) -> Array:
+        return ((rows * self.counts).astype(np.float32) @ self.templates.T) @ self.inverse
+
+    def _combine(self, amplitudes: Array) -> Array:
+        return (amplitudes.astype(np.float32) @ self.templates).astype(float)
+
+
+def listed_sources(
+    catalogue: Array, layout: Layout, pure: PureB, bands: Array, source: str
+) -> SourceModes | None:
+    """The modes of those Galactic positions in `catalogue` that have any weight."""
+    grid, lmax = layout.grid, bands.shape[1] - 1
+    places = in_frame(catalogue, "G", grid.frame)
+    seen = hp.get_interp_val(pure.weight, *places, lonlat=True) > 0
+    count = int(seen.sum())
+    log.info("%d of the %d listed sources are in the wavelet part's sky.", count, seen.size)
+    if not count:
+        return None
+    modes = (pure.weight > 0).mean() * (bands**2 @ (2 * np.arange(lmax + 1) + 1)).sum()
+    if 2 * count > modes:
+        raise InputError(
+            f"{source}: {count} sources take two modes each, and the wavelet part has only about "
+            f"{modes:.0f}. List only the brightest in `sources`, or raise --lmax."
+        )
+    require_memory(
+        32.0 * count * (hp.Alm.getsize(lmax) + 4 * count),
+        f"{source}: removing {count} sources up to ℓ = {lmax}",
+        "List fewer in `sources`, or lower --lmax.",
+    )
+    templates = source_templates(
+        layout, catalogue.T[seen], lambda maps: np.array([pure.harmonics(qu, lmax) for qu in maps])
+    )
+    return SourceModes.of(templates, fit_weights(layout, bands))
+
+
+def source_templates(
+    layout: Layout, positions: Iterable[Array], harmonics: Callable[[Iterable[Array]], Array]
+) -> Array:
+    """The `harmonics` of matched maps of Q and of U = 1 µK·sr at each Galactic position.
+
+    They are viewed as real numbers, in single precision.
+    """
+    grid, rows = layout.grid, []
+    window = layout.window[1, hp.Alm.getlm(grid.lmax)[0]]
+    for position in positions:
+        place = in_frame(position[:, None], "G", grid.frame)
+        alm = window * point_harmonics(place, np.array([[1.0], [0.0]]), grid.lmax)
+        qu = from_harmonics(alm, grid.nside, grid.lmax, 2)
+        rows.append(harmonics([qu, quarter_turn(qu)]).view(float).astype(np.float32))
+    return np.concatenate(rows)
+
+
+def fit_weights(layout: Layout, bands: Array) -> Array:
+    """M at each ℓ: the inverse of the matched maps' noise, and less where the Galaxy is bright.
+
+    The error of the fit spreads to every ℓ. So each channel's noise counts relative to its own at
+    the tensors' peak, and the fit stops where a wide beam has left one of them nothing but noise.
+    """
+    ell, covered = np.arange(bands.shape[1]), (bands**2).sum(axis=0)
+    noises = np.array(
+        [
+            each.observation.channel.noise.power(ell[-1])[1] * each.kernel[ell] ** 2
+            for each in layout.matchings
+        ]
+    )
+    peak = np.clip(_PEAK, *np.flatnonzero(covered * noises.all(axis=0))[[0, -1]])
+    relative = (noises / noises[:, peak, None]).mean(axis=0)
+    power = relative * (1 + (_GALACTIC / np.maximum(ell, 1)) ** 2.5)
+    return np.divide(covered, power, out=np.zeros(ell.size), where=power > 0)
