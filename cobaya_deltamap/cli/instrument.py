@@ -19,8 +19,8 @@ from cobaya_deltamap.simulation.survey import SurveySimulation
 from . import common
 
 _SHARED = ("fwhm_arcmin", "pixel_window", "cosine_window")
-_NOT_SIMULATED = ("splits", "band_limit", "wavelet_mask", "match_beams")
-_OF_SURVEYS = ("lmin", "exact_lmax", "hits", "splits")
+_NOT_SIMULATED = ("splits", "band_limit", "wavelet_mask", "match_beams", "sources")
+_OF_SURVEYS = ("lmin", "exact_lmax", "hits", "splits", "listed_above")
 _NAMES = (
     *("preset", "frequencies", "instrument", "noise", "bandwidths", "beams", "survey", "spectra"),
     *("common_noise", "nside", "mask", "mask_column", "lmax", "fwhm", *_OF_SURVEYS),
@@ -90,6 +90,12 @@ def add_instrument(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--splits", type=int, metavar="N", help="with --survey: maps with independent noise"
     )
+    group.add_argument(
+        "--listed-above",
+        type=float,
+        metavar="JY",
+        help="with --survey and --sources: the flux from which its catalogue has them (default: 1)",
+    )
 
 
 def is_described(arguments: argparse.Namespace) -> bool:
@@ -104,7 +110,7 @@ def build_simulation(
     options = others | _instrument_options(arguments)
     own = {name: v for name in _OF_SURVEYS if (v := getattr(arguments, name)) is not None}
     if arguments.spectra:
-        for name in ("nside", "fwhm", "common_noise", "exact_lmax", "hits", "splits"):
+        for name in ("nside", "fwhm", "common_noise", *(n for n in _OF_SURVEYS if n != "lmin")):
             if getattr(arguments, name) is not None:
                 raise InputError(f"--{name.replace('_', '-')} is for maps. Leave it out.")
         return SpectraSimulation(**options, **own)

@@ -58,7 +58,8 @@ def _to_alm(modes: Array) -> Array:
     return alm.view(complex)
 
 
-def _from_alm(alm: Array, lmax: int, lowest: int = 2) -> Array:
+def from_alm(alm: Array, lmax: int, lowest: int = 2) -> Array:
+    """The real modes of complex a_ℓm in healpy's layout."""
     places, norms = _layout(lmax, lowest)
     return np.ascontiguousarray(alm).view(float).take(places, axis=-1) * norms
 
@@ -94,7 +95,7 @@ def analyze(qu: Array, lmax: int, iterations: int = 0) -> Array:
 
     Without them it is the transpose of `synthesize`, times the area of a pixel.
     """
-    modes = _from_alm(to_harmonics(qu, lmax, 2), lmax)
+    modes = from_alm(to_harmonics(qu, lmax, 2), lmax)
     for _ in range(iterations):
         modes += analyze(qu - synthesize(modes, hp.npix2nside(qu.shape[-1])), lmax)
     return modes
@@ -102,7 +103,7 @@ def analyze(qu: Array, lmax: int, iterations: int = 0) -> Array:
 
 def analyze_scalars(maps: Array, lmax: int) -> Array:
     """The real coefficients, from ℓ = 0, of each row of `maps`."""
-    return _from_alm(to_harmonics(maps[:, None], lmax, 0)[:, 0], lmax, 0)
+    return from_alm(to_harmonics(maps[:, None], lmax, 0)[:, 0], lmax, 0)
 
 
 def smooth_scalar(maps: Array, fwhm_arcmin: float) -> Array:
@@ -118,7 +119,7 @@ def rotate(modes: Array, frame: str, to_frame: str = "G") -> Array:
     if frame == to_frame:
         return modes
     lmax = lmax_of(modes)
-    return _from_alm(ducc0.sht.rotate_alm(_to_alm(modes), lmax, *_euler(frame, to_frame)), lmax)
+    return from_alm(ducc0.sht.rotate_alm(_to_alm(modes), lmax, *_euler(frame, to_frame)), lmax)
 
 
 @cache

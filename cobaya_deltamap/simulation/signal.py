@@ -22,6 +22,7 @@ from cobaya_deltamap.physics.cosmology import lensed
 from cobaya_deltamap.physics.harmonics import analyze, mode_count, multipoles, quarter_turn, rotate
 from cobaya_deltamap.physics.masks import coverage
 
+from .radio_sources import RadioSources
 from .sky import Galaxy, Sky
 
 
@@ -29,7 +30,8 @@ class Signal:
     """E and B modes up to `lmax`, in `frame`.
 
     `foregrounds` has those of each channel, and `cmb` the CMB's EE and BB. Neither has the `gains`.
-    `truth` has r, s, the errors, and the means over the Galactic `mask`.
+    `truth` has r, s, the errors, and the means over the Galactic `mask`. The foregrounds include
+    the radio `sources`, if the sky has any.
     """
 
     def __init__(
@@ -72,6 +74,9 @@ class Signal:
         else:
             pairs = zip(sky.maps, channels, strict=True)
             self.foregrounds = np.array([_given(*pair, sky.units, lmax) for pair in pairs])
+        self.sources = RadioSources.draw(sky.sources, sky.seed) if sky.sources else None
+        if self.sources:
+            self.foregrounds += self.sources.modes([c.band for c in channels], shifts, lmax)
         self.foregrounds = np.array([rotate(each, "G", frame) for each in self.foregrounds])
         self.truth = {k: float(v) for k, v in {"r": r, "s": s, **means, **systematics}.items()}
         self._sky = _describe(sky)
@@ -114,12 +119,13 @@ def _entropy(seed: int | Sequence[int]) -> list[int]:
 
 
 def _describe(sky: Sky) -> dict[str, Any]:
+    sources = {"sources": float(sky.sources), "seed": sky.seed} if sky.sources else {}
     if sky.maps is not None:
-        return {"maps": ["array" if isinstance(m, np.ndarray) else str(m) for m in sky.maps]}
-    settings = {
-        f.name: getattr(sky, f.name) for f in fields(sky) if f.name not in ("maps", "units")
-    }
-    return settings | {"templates": sky.templates and str(sky.templates)}
+        maps = ["array" if isinstance(m, np.ndarray) else str(m) for m in sky.maps]
+        return {"maps": maps} | sources
+    names = [f.name for f in fields(sky) if f.name not in ("maps", "units", "sources")]
+    settings = {name: getattr(sky, name) for name in names}
+    return settings | {"templates": sky.templates and str(sky.templates)} | sources
 
 
 def _observe(galaxy: Galaxy, channels: Sequence[Channel], shifts: Array, lmax: int) -> Array:

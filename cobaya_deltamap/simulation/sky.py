@@ -17,6 +17,7 @@ from cobaya_deltamap.physics.bands import KELVIN_PER_GHZ
 from cobaya_deltamap.physics.emission import CurvedPowerLaw, ModifiedBlackbody, PowerLaw, Spectrum
 
 from . import templates as source
+from .radio_sources import FAINTEST
 
 SYNCHROTRON_MODELS = ("power_law", "curved_power_law", "none")
 DUST_MODELS = ("modified_blackbody", "power_law", "two_component", "two_clouds", "none")
@@ -47,6 +48,8 @@ class Sky:
     `maps` replaces all of that by one full-sky foreground map for each channel, without a beam: a
     HEALPix file, or a Galactic RING array. `units` are theirs, where they do not say; an array's
     default is uK_CMB.
+
+    `sources` adds radio sources up to this flux in Jy at 100 GHz. They too are drawn from `seed`.
     """
 
     templates: str | PathLike[str] | None = None
@@ -60,9 +63,11 @@ class Sky:
     seed: int = 0
     maps: Sequence[str | PathLike[str] | Array] | None = None
     units: str | None = None
+    sources: float = 0.0
 
     def __post_init__(self) -> None:
-        others = [f for f in fields(self) if f.name not in ("maps", "units")]
+        beside_maps = ("maps", "units", "sources", *["seed"] * bool(self.sources))
+        others = [f for f in fields(self) if f.name not in beside_maps]
         if self.maps is not None and any(getattr(self, f.name) != f.default for f in others):
             raise InputError(
                 "Foreground maps are the whole Galaxy. Leave out the other sky options."
@@ -75,6 +80,8 @@ class Sky:
         choose("dust model", self.dust, DUST_MODELS)
         if not all(v >= 0 for v in (self.decorrelation, self.ame, self.scatter, self.seed)):
             raise InputError("The sky's decorrelation, ame, scatter and seed cannot be negative.")
+        if self.sources and not self.sources > FAINTEST:
+            raise InputError(f"sources is the largest flux in Jy, and must be above {FAINTEST}.")
         if self.curvature is not None and self.synchrotron != "curved_power_law":
             raise InputError("A curvature needs the synchrotron model curved_power_law.")
         if self.ame > 1:

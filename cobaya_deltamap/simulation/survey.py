@@ -21,6 +21,7 @@ from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.files.maps.healpix import MapFile, write_map, write_qu
 from cobaya_deltamap.files.output import staged
 from cobaya_deltamap.files.section import Section
+from cobaya_deltamap.files.tables.catalogues import write_catalogue
 from cobaya_deltamap.physics.cmb import PAPER_COSMOLOGY, REFERENCE_LMAX, Spectra
 from cobaya_deltamap.physics.harmonics import multipoles, synthesize
 from cobaya_deltamap.physics.masks import coverage
@@ -46,6 +47,8 @@ log = logging.getLogger("cobaya_deltamap")
 
 SURVEY_FILE = "survey.yaml"
 MAX_NSIDE = 512
+_CATALOGUE_FILE = "sources.csv"
+_LISTED_ABOVE = 1.0  # Jy
 _FILE_KEYS = ("bandpass", "beam", "hits", "variance", "noise_spectrum", "transfer_function")
 _NOTE = "# These maps were synthesized at their Nside. Observed ones need `pixel_window: true`.\n"
 _OF_THE_MAP = ("map", "splits", "hdu", "pixel_noise", "units", "columns", "band_limit")
@@ -60,7 +63,9 @@ class SurveySimulation:
 
     `channels` is a preset's name, or a list of mappings with a survey's channel keys, less `map`.
     `hits` is a hit map for all of them. A preset then spreads the weight that its depths have on
-    their nominal area over that map. The other arguments, and `truth`, are those of `Simulation`.
+    their nominal area over that map. The survey lists those radio sources of the `sky` that are
+    brighter than `listed_above`, by default 1 Jy. The other arguments, and `truth`, are those of
+    `Simulation`.
     """
 
     def __init__(
@@ -77,6 +82,7 @@ class SurveySimulation:
         exact_lmax: int | None = None,
         splits: int = 1,
         hits: str | PathLike[str] | None = None,
+        listed_above: float | None = None,
         systematics: Mapping[str, float] | None = None,
         spectra: Spectra | None = None,
     ) -> None:
@@ -84,6 +90,8 @@ class SurveySimulation:
             raise InputError(f"A survey's nside must be a power of two, at most {MAX_NSIDE}.")
         if splits < 1:
             raise InputError("A channel needs at least one map. Give --splits 2 or more, or none.")
+        if listed_above is not None and not (sky and sky.sources and listed_above > 0):
+            raise InputError("--listed-above is a positive flux in Jy, for a sky with --sources.")
         self._nside, self._scales, self.spectra = nside, (lmin, lmax, exact_lmax), spectra
         limit = min(3 * nside - 1, REFERENCE_LMAX)
         listed = survey_preset(channels) if isinstance(channels, str) else channels
@@ -111,7 +119,8 @@ class SurveySimulation:
             spectra=spectra,
             frame=self._frame,
         )
-        self.truth = self._signal.truth
+        self.truth, sources = self._signal.truth, self._signal.sources
+        self._listed = sources.above(listed_above or _LISTED_ABOVE) if sources else None
 
     def realize(self, seed: int | Sequence[int] = 0) -> MaskedDataset:
         """The prepared dataset with the CMB and the noise that `seed` draws."""
@@ -121,7 +130,7 @@ class SurveySimulation:
     def write(
         self, folder: str | PathLike[str], seed: int | Sequence[int] = 0, *, force: bool = False
     ) -> Path:
-        """Write the raw maps, the mask and the survey file, and return the path of that."""
+        """Write the raw maps, the mask, any catalogue and the survey file, and return its path."""
         folder, channels = Path(folder), []
         inputs = [e.file(key) for e in self._entries for key in _FILE_KEYS if key in e]
         with staged(folder, force=force, inputs=inputs) as stage:
@@ -132,8 +141,11 @@ class SurveySimulation:
                 for name, qu in zip(keys.get("splits") or [keys["map"]], splits, strict=True):
                     write_qu(stage / name, qu, self._frame)
             truth = self.truth | ({} if self.spectra else {"tau": PAPER_COSMOLOGY["tau"]})
+            if listed := self._listed:
+                write_catalogue(stage / _CATALOGUE_FILE, listed.positions, {"flux_Jy": listed.flux})
             content = {
                 "mask": "mask.fits",
+                **({"sources": _CATALOGUE_FILE} if listed else {}),
                 "pixel_window": False,
                 "channels": channels,
                 "truth": truth,
@@ -154,6 +166,7 @@ class SurveySimulation:
             self._mask,
             lambda index: next(islice(self._maps(0), index, None)),
             source="the simulation",
+            catalogue=self._listed.positions if self._listed else None,
         )
         if differences(self._observations):
             projector.check_matching(projector.reduce(self._maps(0)))

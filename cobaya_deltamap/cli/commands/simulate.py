@@ -64,6 +64,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     sky.add_argument(
         "--foreground-units", dest="units", metavar="UNIT", help="if their headers have none"
     )
+    sky.add_argument(
+        "--sources",
+        type=float,
+        nargs="?",
+        const=10.0,
+        metavar="JY",
+        help="add radio sources up to this flux at 100 GHz (10 if no number follows)",
+    )
     ensemble = parser.add_argument_group("ensemble")
     ensemble.add_argument("--realizations", type=int, metavar="N", help="fit this many")
     ensemble.add_argument("--jobs", type=int, metavar="N", help="processes (default: one per core)")
