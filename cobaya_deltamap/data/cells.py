@@ -10,6 +10,8 @@ from cobaya_deltamap.base.arrays import Array
 
 from .coverage import SkyCoverage
 
+_FLOOR = 0.02  # of the noise: the least power that is left in any combination of channels
+
 
 @dataclass(frozen=True, eq=False)
 class Cells:
@@ -65,3 +67,15 @@ class Cells:
         """The arrays that end in channels × channels."""
         found = {name: getattr(self, name) for name in ("products", "noise", "raised")}
         return {name: each for name, each in found.items() if each is not None}
+
+
+def up_to_floor(sky: Array, noise: Array) -> Array:
+    """What `sky` + `noise` lacks to be at least `_FLOOR` × `noise` in every combination.
+
+    Products between splits can be negative, and the Wishart likelihood then has no maximum.
+    """
+    root = np.linalg.cholesky(noise)
+    inverse = np.linalg.inv(root)
+    values, vectors = np.linalg.eigh(inverse @ sky @ inverse.mT)
+    lacking, directions = np.maximum(_FLOOR - 1 - values, 0), root @ vectors
+    return (lacking[..., None, :] * directions) @ directions.mT

@@ -7,13 +7,12 @@ from dataclasses import replace
 import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
-from cobaya_deltamap.data.cells import Cells
+from cobaya_deltamap.data.cells import Cells, up_to_floor
 
 log = logging.getLogger("cobaya_deltamap")
 
 _SIGNIFICANT = 5.0  # σ of a correlation between channels, below which it does not enter the weights
 _NEIGHBOUR = 0.3  # the weight of the next band in a cell's smooth noise
-_FLOOR = 0.02  # of the noise: the least power that is left in any combination of channels
 _FEWEST = 10.0  # modes, below which a region's own noise level is more scatter than measurement
 
 
@@ -47,7 +46,7 @@ def with_measured_noise(cells: Cells, measured: Array) -> tuple[Cells, Array]:
     if not _is_correlated(pooled, modes.sum()):
         ratio = ratio * np.eye(len(pooled))
     noise = scale * _from_other_cells(ratio, modes)
-    raised = _up_to_floor(cells.products - measured, noise)
+    raised = up_to_floor(cells.products - measured, noise)
     products = cells.products - measured + noise + raised
     return replace(cells, products=products, noise=noise, raised=raised), pooled.diagonal()
 
@@ -59,18 +58,6 @@ def _is_correlated(noise: Array, modes: float) -> bool:
     if correlated := bool(largest * np.sqrt(modes) > _SIGNIFICANT):
         log.info("The splits show noise correlations of up to %.2f.", largest)
     return correlated
-
-
-def _up_to_floor(sky: Array, noise: Array) -> Array:
-    """What `sky` + `noise` lacks to be at least `_FLOOR` × `noise` in every combination.
-
-    Products between splits can be negative, and the Wishart likelihood then has no maximum.
-    """
-    root = np.linalg.cholesky(noise)
-    inverse = np.linalg.inv(root)
-    values, vectors = np.linalg.eigh(inverse @ sky @ inverse.mT)
-    lacking, directions = np.maximum(_FLOOR - 1 - values, 0), root @ vectors
-    return (lacking[..., None, :] * directions) @ directions.mT
 
 
 def _from_other_cells(ratio: Array, modes: Array) -> Array:
