@@ -152,6 +152,9 @@ def _maximize(
 ) -> tuple[list[_Search], int]:
     """All parameters at once, which counts as one iteration."""
     offsets = log_offsets(posterior, params)
+    # The foregrounds' parameters would run to their bounds to absorb what wrong angles leak.
+    if angles := [p for p in free if p.name.startswith("angle_")]:
+        _Search(angles, offsets).run(deviance(posterior), params)
     # Steps in r and s are cheap, so they are brought close first.
     cmb = [p.name for p in posterior.cosmology.parameters]
     _Search([p for p in free if p.name in cmb], offsets).run(deviance(posterior), params)
