@@ -26,6 +26,9 @@ class Cells:
 
     With splits, `raised` is what was added to the measured `products` to keep them positive. It is
     None without splits, and in datasets from before it was recorded.
+
+    `ee` and `eb` are the products with the pure E modes, as in `FieldProducts`. They serve the
+    polarization angles alone, and are None in datasets from before they were kept.
     """
 
     needlets: Array
@@ -39,6 +42,8 @@ class Cells:
     splits: Array
     coverage: SkyCoverage
     raised: Array | None = None
+    ee: Array | None = None
+    eb: Array | None = None
 
     @property
     def scales(self) -> tuple[int, int]:
@@ -65,7 +70,7 @@ class Cells:
 
     def _matrices(self) -> dict[str, Any]:
         """The arrays that end in channels × channels."""
-        found = {name: getattr(self, name) for name in ("products", "noise", "raised")}
+        found = {name: getattr(self, name) for name in ("products", "noise", "raised", "ee", "eb")}
         return {name: each for name, each in found.items() if each is not None}
 
 

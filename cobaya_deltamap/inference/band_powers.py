@@ -18,7 +18,7 @@ _SIDE_LOBE = 0.05  # of a window's peak
 class BandPowers:
     """`values` estimate Σ_ℓ `windows` × C_ℓ in µK², once the other field's leak is subtracted.
 
-    `fields` is 0 for a band of EE and 1 for one of BB. Each window has unit sum, and without its
+    `fields` is 0 for a band of EE, 1 for BB and 2 for EB. Each window has unit sum, and without its
     side lobes the mean `ell` and the rms `width`.
     """
 
@@ -52,6 +52,12 @@ class BandPowers:
         covariance = covariance * np.outer(scale, scale)
         windows = windows * scale[:, None]
         return cls(fields, peak @ ell, width, values * scale, covariance, windows)
+
+    @classmethod
+    def of_eb(cls, values: Array, covariance: Array, windows: Array) -> "BandPowers":
+        """From estimates with any scale, whose mean is the sum of `windows` times the sky's EB."""
+        fields, none = np.full(len(values), 2), np.zeros((3, windows.shape[1]))
+        return cls.normalized(fields, values, covariance, none + windows[:, None], none)
 
 
 def quadratic_band_powers(space: Space, total: Array, cmb: Array, spectra: Array) -> BandPowers:

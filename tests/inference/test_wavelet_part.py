@@ -185,7 +185,6 @@ def test_systematics_undo_the_simulated_error(error):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"systematics": ["angle_40GHz"]}, "cannot have angle_40GHz. Use `parts: exact`"),
         ({"foreground_prior": "flat", "determinant": "cleaned"}, "channels need `det"),
         ({"parts": "needlet"}, "Unknown parts"),
     ],

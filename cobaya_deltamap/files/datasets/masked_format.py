@@ -23,7 +23,8 @@ from .reader import open_templates, read_provenance, read_templates
 from .writer import write_band
 
 _CHANNEL_KEYS = (*BAND_KEYS, "modes", "noise", "noise_shape", "row")
-_OPTIONAL_ARRAYS = ("levels", "filtering", "raised", "noise_correlation")
+_OPTIONAL_CELLS = ("raised", "ee", "eb")
+_OPTIONAL_ARRAYS = ("levels", "filtering", "noise_correlation", *_OPTIONAL_CELLS)
 
 
 def write_masked(dataset: MaskedDataset, stage: Path) -> dict[str, Any]:
@@ -35,8 +36,8 @@ def write_masked(dataset: MaskedDataset, stage: Path) -> dict[str, Any]:
         content["exact"] = _write_part(stage / "exact.npz", arrays, dataset.coverage)
         _write_modes(dataset, stage, entries)
     if dataset.cells:
-        arrays = {name: getattr(dataset.cells, name) for name in _array_names(Cells)}
-        arrays["raised"] = dataset.cells.raised
+        names = (*_array_names(Cells), *_OPTIONAL_CELLS)
+        arrays = {name: getattr(dataset.cells, name) for name in names}
         arrays["levels"] = [entry["noise"] for entry in entries]
         content["wavelet"] = _write_part(stage / "wavelet.npz", arrays, dataset.cells.coverage)
     if dataset.cells or dataset.noise_correlation is not None:

@@ -4,7 +4,7 @@ The combinations of channels that cancel the flat columns are of two kinds. A fe
 the columns that have amplitudes, and make up a `CellProblem`. The spare ones see only noise.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -85,7 +85,8 @@ class CellCleaner:
     """The cells on one axis, with the reference cosmology's power `signal` in each.
 
     The combinations that see the CMB count `modes` in a cell, and the spare ones `spare_modes`.
-    Without splits both are ν. `means` is None with flat priors.
+    Without splits both are ν. `means` is None with flat priors. `penalty` is what the
+    polarization angles add to −2 ln L.
     """
 
     products: Array
@@ -99,6 +100,7 @@ class CellCleaner:
     modes: Array
     spare_modes: Array
     degrees_of_freedom: int
+    penalty: float = 0.0
 
     @classmethod
     def of(cls, cells: Cells, model: SkyModel, free: Amplitudes, signal: Array) -> "CellCleaner":
@@ -125,6 +127,11 @@ class CellCleaner:
             products, raised, noise, signal, flat, free, means, splits, modes, spare_modes, count
         )
 
+    def for_products(self, products: Array, raised: Array | None, penalty: float) -> "CellCleaner":
+        """The cleaner of the same cells with their channels turned."""
+        means = self.means and self.means.for_products(products)
+        return replace(self, products=products, raised=raised, means=means, penalty=penalty)
+
     def clean(self, mixing: Array) -> CleanedCells:
         """`mixing` has the flat columns, then those with amplitudes, then the CMB's."""
         combinations = Combinations.of(mixing, self.flat, self.noise)
@@ -132,9 +139,10 @@ class CellCleaner:
         misfit = self._spare_chi2(whole, seen)
         if self.means:
             misfit += self.means.chi2(mixing)
-            reference = self._own_reference(combinations, whole, seen)
+            reference = self.own_reference(combinations, whole, seen)
         else:
             reference = self._fixed_reference(combinations)
+        reference -= self.penalty
         problem = CellProblem(combinations.columns, seen, self.modes, self.free)
         if self.raised is None or not self.raised.any():
             return CleanedCells(combinations, problem, misfit, reference)
@@ -156,7 +164,7 @@ class CellCleaner:
         cmb_weight = (combinations.whitener.sum(axis=2) ** 2).sum(axis=1)  # 1ᵀ N⁻¹ 1
         return float(self.modes @ np.log1p(cmb_weight * self.signal))
 
-    def _own_reference(self, combinations: Combinations, whole: Array, seen: Array) -> float:
+    def own_reference(self, combinations: Combinations, whole: Array, seen: Array) -> float:
         """Σ ν ln|R|. Of that, ln|`seen`| counts `modes`, and the remainder `spare_modes`."""
         total = self.spare_modes @ self.splits.log_dets(whole, combinations.whitener)
         if self.splits:

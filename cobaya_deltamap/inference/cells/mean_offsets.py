@@ -8,7 +8,7 @@ If parameter k is off by δ_k, the channels hold m = A a + Σ δ_k D_k a_k + noi
 mode. A has the mean spectra, D_k is a derivative, and a_k is the amplitude of its component.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -54,6 +54,10 @@ class MeanOffsets:
             owners=np.array([components.index(component) for _, component, _ in first]),
             scatters=np.array([scatter_parameter(mean).start for _, _, mean in first]),
         )
+
+    def for_products(self, products: Array) -> "MeanOffsets":
+        """The same regression on other products."""
+        return replace(self, weighted=self.weights @ products @ self.weights)
 
     def chi2(self, mixing: Array) -> float:
         """δᵀ (F⁻¹ + 1)⁻¹ δ of the measured offsets δ, in units of their typical scatters.

@@ -9,8 +9,10 @@ from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.recent import Recent
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
+from cobaya_deltamap.inference.angles.eb_powers import eb_filters
 from cobaya_deltamap.inference.band_powers import BandPowers
 from cobaya_deltamap.inference.cmb_covariance import CmbCovariance
+from cobaya_deltamap.inference.model.mixing import Mixing
 from cobaya_deltamap.inference.model.sky_model import SkyModel
 from cobaya_deltamap.inference.part import Evaluation, Residuals
 from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
@@ -19,6 +21,7 @@ from cobaya_deltamap.physics.windows import ARCMIN
 from .amplitude_fit import CellFit
 from .cleaning import CellCleaner, CleanedCells
 from .patterns import free_amplitudes
+from .turning import TurningCells, eb_data
 
 
 class WaveletPart:
@@ -38,6 +41,8 @@ class WaveletPart:
         self._free = free_amplitudes(dataset, cells, model)
         reference = self._signal(reference_spectra().total(reference_r, 1.0))
         self._cleaner = CellCleaner.of(cells, model, self._free, reference)
+        self._turning = TurningCells.of(cells, self._cleaner, model) if model.needs.angles else None
+        self._turned: Recent[CellCleaner] = Recent()
         self._cleanings: Recent[CleanedCells] = Recent()
         self._fits: Recent[CellFit] = Recent()
 
@@ -74,11 +79,19 @@ class WaveletPart:
     def _fit(self, params: Mapping[str, float], spectra: Spectra) -> tuple[CleanedCells, CellFit]:
         """The cells at these foreground parameters, and their best amplitudes."""
         key = self._model.key(params)
-        cleaned = self._cleanings.get(
-            key, lambda: self._cleaner.clean(self._model.mixing(params).matrix[0])
-        )
+        cleaned = self._cleanings.get(key, lambda: self._clean(self._model.mixing(params)))
         signal_key, signal = self._cmb.total(params, spectra)
         return cleaned, self._fits.get((signal_key, key), lambda: cleaned.problem.solve(signal))
+
+    def _clean(self, mixing: Mixing) -> CleanedCells:
+        return self._aligned(mixing.angles).clean(mixing.matrix[0])
+
+    def _aligned(self, angles: Array | None) -> CellCleaner:
+        """The cells with each channel turned back by its angle."""
+        turning = self._turning
+        if turning is None or angles is None:
+            return self._cleaner
+        return self._turned.get(angles.tobytes(), lambda: turning.at(angles))
 
     def information(
         self, params: Mapping[str, float], spectra: Spectra, changes: Sequence[Array]
@@ -109,7 +122,8 @@ class WaveletPart:
         explained = np.eye(found.inverse.shape[1]) - found.inverse
         whitener, filters = cleaned.combinations.whitener, cleaned.combinations.filters
         inverse = whitener.mT @ whitener - filters.mT @ explained @ filters
-        measured = np.einsum("cii->ci", inverse @ self._cleaner.measured @ inverse)
+        products = self._aligned(self._model.mixing(params).angles).measured
+        measured = np.einsum("cii->ci", inverse @ products @ inverse)
         expected = np.einsum("cii->ci", inverse)
         ratios = np.average(measured / expected, axis=0, weights=self._cleaner.modes)
         return Residuals(np.sqrt(np.maximum(ratios, 0)), self._residual_scatter())
@@ -130,6 +144,22 @@ class WaveletPart:
         offsets = inverse @ templates @ score
         return BandPowers.normalized(np.ones(bands, int), offsets, covariance, windows, total)
 
+    def eb_powers(self, params: Mapping[str, float], spectra: Spectra) -> BandPowers | None:
+        """The weighted mean of each needlet band's regions."""
+        if self._cells.eb is None:
+            return None
+        bands, regions = self._cells.modes.shape
+        mixing, response = self._model.mixing(params), self._response[:, 1]
+        gains = np.outer(mixing.matrix[0, :, -1], mixing.matrix[0, :, -1])
+        shapes = np.repeat(np.eye(bands), regions, axis=1) * response.sum(axis=1)
+        data = eb_data(self._cells, self._cleaner, self._model)
+        values, covariance, filters = eb_filters(
+            data, mixing.angles, shapes[..., None, None] * gains
+        )
+        errors = np.sqrt(covariance.diagonal())
+        windows = np.tensordot(filters, gains, 2) @ response
+        return BandPowers.of_eb(values, np.outer(errors, errors) * self._overlaps(), windows)
+
     def _overlaps(self) -> Array:
         """The covariance of the bands' powers, over the variances that their mode counts give."""
         squares = self._cells.needlets**2
@@ -140,12 +170,11 @@ class WaveletPart:
 
 def _check_applicable(dataset: MaskedDataset, model: SkyModel) -> None:
     remedy = "Use `parts: exact`, or prepare the maps with --lmax 11."
-    for parameter in model.parameters:
-        if parameter.name.startswith("angle_"):
-            raise InputError(
-                f"{dataset.source}: the wavelet part keeps no E modes, so it cannot have "
-                f"{parameter.name}. {remedy}"
-            )
+    if model.needs.angles and dataset.cells and dataset.cells.eb is None:
+        raise InputError(
+            f"{dataset.source}: it is from an earlier release, whose wavelet part kept no E modes "
+            "and so cannot have angles. Prepare it again, or use `parts: exact`."
+        )
     if model.needs.separate_qu:
         raise InputError(f"{dataset.source}: separate_qu has no meaning for B modes. Leave it out.")
     for channel in dataset.channels:

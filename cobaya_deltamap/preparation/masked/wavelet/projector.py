@@ -1,16 +1,22 @@
 """From each channel's maps to the products between channels in the cells of the wavelet part."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import healpy as hp
 import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.data.cells import Cells
-from cobaya_deltamap.physics.harmonics import as_complex, field_spectrum, from_harmonics
+from cobaya_deltamap.physics.harmonics import (
+    as_complex,
+    field_spectrum,
+    from_harmonics,
+    quarter_turn,
+)
 from cobaya_deltamap.physics.windows import ARCMIN
 from cobaya_deltamap.preparation.masked.layout import Layout
+from cobaya_deltamap.preparation.masked.matching import Filters
 from cobaya_deltamap.preparation.masked.mismatch import mismatches
 
 from .splits import split_products, with_measured_noise
@@ -22,20 +28,27 @@ _FIELDS = 12  # random fields behind `Cells.modulated`
 
 @dataclass(frozen=True, eq=False)
 class WaveletValues:
-    """A channel's pure B harmonics, one row for each split, and its matched map."""
+    """A channel's pure B harmonics, one row for each split, its pure E, and its matched map."""
 
     harmonics: Array
+    e_harmonics: Array
     qu: Array
 
 
 @dataclass(frozen=True, eq=False)
 class WaveletProjector:
-    """`noise` is each channel's stated power in each cell, and `modulated` that of `Cells`."""
+    """`noise` is each channel's stated power in each cell, and `modulated` that of `Cells`.
+
+    `e_factors` give each channel's E modes the transfer function of its B modes, at each ℓ.
+    `e_noise` is then their noise power over that of the B modes.
+    """
 
     weighting: Weighting
     tiling: Tiling
     noise: Array
     modulated: Array
+    e_factors: Array
+    e_noise: Array
 
     @classmethod
     def of(
@@ -54,34 +67,52 @@ class WaveletProjector:
             fields = _times_red_fields(splits.mean(axis=0), layout.grid.lmax)
             modulated.append(weighting.harmonics(layout.matched(index, qu) for qu in fields))
         tiling = Tiling.of(weighting, matched[1], source, progress)
-        noises = [_stated_noise(layout, tiling, index) for index in range(len(frequencies))]
+        filters = Filters.of([each.observation for each in layout.matchings], layout.grid.lmax)
+        e_factors = _ratio(filters.b * np.ones_like(filters.e), filters.e)
+        noise, e_noise = np.stack(
+            [_stated_noise(layout, tiling, *each) for each in enumerate(e_factors)], axis=-1
+        )
         powers = [np.einsum("brii->br", tiling.products(each)) / _FIELDS for each in modulated]
         relative = np.stack(powers, axis=-1) / tiling.intensity(matched)
-        return cls(weighting, tiling, np.stack(noises, axis=-1), relative)
+        return cls(weighting, tiling, noise, relative, e_factors, _ratio(e_noise, noise))
 
     def reduce(self, index: int, splits: Array) -> WaveletValues:
         """`splits` has shape (maps, 2, Npix). Their mean is the channel's map."""
         matched = [self.weighting.layout.matched(index, qu) for qu in splits]
-        return WaveletValues(self.weighting.harmonics(matched), _mean_map(matched))
+        # A turn by 45° makes B modes of the E modes.
+        both = self.weighting.harmonics([*matched, quarter_turn(np.mean(matched, axis=0))])
+        ell = hp.Alm.getlm(self.weighting.bands.shape[1] - 1)[0]
+        return WaveletValues(both[:-1], both[-1] * self.e_factors[index, ell], _mean_map(matched))
 
     def cells(self, values: Sequence[WaveletValues]) -> tuple[Cells, Array]:
         """The cells, and each channel's noise power over the stated one, as its splits show it."""
         harmonics, tiling = [each.harmonics for each in values], self.tiling
+        rows = [each.mean(axis=0) for each in harmonics] + [each.e_harmonics for each in values]
+        products, b, e = (
+            tiling.products(np.array(rows)),
+            slice(len(values)),
+            slice(len(values), None),
+        )
         cells = Cells(
             needlets=self.weighting.bands,
             regions=tiling.labels,
             modes=tiling.modes,
             response=tiling.response * self.weighting.layout.window**2,
-            products=tiling.products(np.array([each.mean(axis=0) for each in harmonics])),
+            products=products[..., b, b].copy(),
             noise=self.noise[..., None] * np.eye(len(values)),
             intensity=tiling.intensity([each.qu for each in values]),
             modulated=self.modulated,
             splits=np.array([len(each) for each in harmonics]),
             coverage=self.weighting.coverage,
         )
-        if cells.splits.max() == 1:
-            return cells, np.ones(len(values))
-        return with_measured_noise(cells, split_products(harmonics, tiling.products, cells.noise))
+        excess = np.ones(len(values))
+        if cells.splits.max() > 1:
+            measured = split_products(harmonics, tiling.products, cells.noise)
+            cells, excess = with_measured_noise(cells, measured)
+        e_noise = cells.noise * np.sqrt(self.e_noise[..., None] * self.e_noise[..., None, :])
+        return replace(
+            cells, ee=products[..., e, e] - e_noise, eb=products[..., e, b].copy()
+        ), excess
 
     def mismatches(self, values: Sequence[WaveletValues], probes: Iterable[Array]) -> Array:
         """Those of `mismatch.mismatches`, for these `values` and each channel's probe map."""
@@ -112,15 +143,20 @@ def _times_red_fields(qu: Array, lmax: int) -> Iterator[Array]:
         yield qu * from_harmonics(alm[None], hp.npix2nside(qu.shape[-1]), lmax, 0)
 
 
-def _stated_noise(layout: Layout, tiling: Tiling, index: int) -> Array:
-    """One channel's noise power in each cell."""
+def _ratio(above: Array, below: Array) -> Array:
+    return np.divide(above, below, out=np.zeros(below.shape), where=below > 0)
+
+
+def _stated_noise(layout: Layout, tiling: Tiling, index: int, e_factors: Array) -> Array:
+    """One channel's noise power in each cell: that of its B modes, and that of its E modes."""
     matching, precision = layout.matchings[index], layout.depths[index].precision
     noise, count = matching.observation.channel.noise, len(matching.kernel)
-    spectra = noise.power(count - 1) * matching.kernel**2
+    own = noise.power(count - 1) * matching.kernel**2
+    spectra = np.array([own, own[::-1] * e_factors[:count] ** 2])
     response = tiling.response[..., :count]
-    power = np.einsum("brpl,pl->br", response, spectra)
+    power = np.einsum("brpl,fpl->fbr", response, spectra)
     if matching.native:
-        power += spectra[:, -1].mean() * (1 - response.sum(axis=(2, 3)))
+        power += np.multiply.outer(spectra[..., -1].mean(axis=1), 1 - response.sum(axis=(2, 3)))
     if not matching.observation.anisotropic:
         return noise.level**2 * power
     local = np.divide(1, precision, out=np.zeros(layout.grid.npix), where=precision > 0)
