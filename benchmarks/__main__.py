@@ -7,11 +7,12 @@ from threadpoolctl import threadpool_limits
 
 from validation.report import table
 
-from . import masked, pipelines, sizes, spectra, steps
+from . import masked, pipelines, reach, sizes, spectra, steps
 
 if __name__ == "__main__":
     groups = {
         "masked": masked,
+        "reach": reach,
         "spectra": spectra,
         "steps": steps,
         "sizes": sizes,
