@@ -8,6 +8,7 @@ from .arrays import Array
 SINGULAR = 1e-14
 """Below this reciprocal condition number a covariance holds no reliable digits."""
 _PARALLEL = 1e-11  # a unit column that is closer than this to the span of the others adds nothing
+_SYMMETRIC = 1e-3  # in a correlation; text files have few digits
 
 
 def cholesky(matrix: Array, *, overwrite: bool = False) -> Array:
@@ -103,3 +104,17 @@ def weighted_sum(a: float, first: Array, b: float, second: Array) -> Array:
     total = first * a
     blas.daxpy(second.ravel(order="K"), total.ravel(order="K"), a=b)
     return total
+
+
+def softened_log(values: Array) -> Array:
+    """ln x, continued below 1 by its parabola, for eigenvalues that can come near zero."""
+    below = np.minimum(values - 1, 0)
+    return np.log(np.maximum(values, 1)) + below - below**2 / 2
+
+
+def is_covariance(matrix: Array) -> bool:
+    """Whether it is finite, symmetric and clearly positive."""
+    if not (np.isfinite(matrix).all() and matrix.diagonal().min() > 0):
+        return False
+    scaled = matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
+    return np.abs(scaled - scaled.T).max() < _SYMMETRIC and is_well_conditioned(scaled)

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.linalg import softened_log
 
 _ONSET = 7.0  # modes per dimension; fitted to random products of 2 to 13 channels
 
@@ -60,7 +61,7 @@ class SplitNoise:
         inverse = (vectors / np.maximum(values, 1)[:, None]) @ vectors.mT
         # With few modes, the softened logarithm alone undoes the bias.
         onset = -np.expm1(-((self.modes / (_ONSET * values.shape[1])) ** 2))
-        return _softened_log(values).sum(axis=1) + onset * self._lowering(inverse, filters)
+        return softened_log(values).sum(axis=1) + onset * self._lowering(inverse, filters)
 
     def _lowering(self, inverse: Array, filters: Array) -> Array:
         """Σ_g [(tr V_g R⁻¹)² + tr (V_g R⁻¹)²] / 2ν: the mean of the second order of −ln|R| in M."""
@@ -68,9 +69,3 @@ class SplitNoise:
         squared_trace = np.einsum("gcii->gc", shares) ** 2
         trace_of_square = (shares * shares.mT).sum(axis=(2, 3))
         return (squared_trace + trace_of_square).sum(axis=0) / (2 * self.modes)
-
-
-def _softened_log(values: Array) -> Array:
-    """ln x, continued below 1 by its parabola, because an eigenvalue of R can come near zero."""
-    below = np.minimum(values - 1, 0)
-    return np.log(np.maximum(values, 1)) + below - below**2 / 2

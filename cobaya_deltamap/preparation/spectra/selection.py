@@ -26,7 +26,6 @@ log = logging.getLogger("cobaya_deltamap")
 
 _NEGLIGIBLE = 1e-4  # of a window's weight, which may lie above the highest ℓ of the theory
 _FAINTEST = 0.01  # of the lensing power
-_SYMMETRIC = 1e-3  # in a correlation; text files have few digits
 _LIKELIHOODS = {
     HAMIMECHE_LEWIS: "Hamimeche-Lewis, from the covariance, the noise and the fiducial spectra.",
     GAUSSIAN: "Gaussian, from the covariance alone. Bands with few modes need Hamimeche-Lewis, "
@@ -139,14 +138,14 @@ def _check_values(spectra: CrossSpectra, release: Release) -> None:
         positive["fiducial spectra plus the noise"] = spectra.fiducial + spectra.noise
     for name, matrices in positive.items():
         for ell, matrix in zip(spectra.ell, matrices, strict=True):
-            if not _is_positive(matrix):
+            if not linalg.is_covariance(matrix):
                 raise InputError(
                     f"{where}: at ℓ = {ell:.0f}, the matrix of the {name} is not positive. Check "
                     "the files, or leave that out with --channels, --lmin or --lmax."
                 )
     if spectra.covariance is not None:
         size = spectra.ell.size * spectra.covariance.shape[1]
-        if not _is_positive(spectra.covariance.reshape(size, size)):
+        if not linalg.is_covariance(spectra.covariance.reshape(size, size)):
             raise InputError(
                 f"{where}: the covariance of the {size} BB values is not symmetric and positive. "
                 "One from simulations needs more of them than it has rows. Mend it, or take fewer "
@@ -180,13 +179,6 @@ def _require(good: Array, spectra: CrossSpectra, release: Release, problem: str)
             f"ℓ = {spectra.ell[band]:.0f}. Mend it, or leave it out with --channels, --lmin or "
             "--lmax."
         )
-
-
-def _is_positive(matrix: Array) -> bool:
-    if not (np.isfinite(matrix).all() and matrix.diagonal().min() > 0):
-        return False
-    scaled = matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
-    return np.abs(scaled - scaled.T).max() < _SYMMETRIC and linalg.is_well_conditioned(scaled)
 
 
 def _describe(dataset: SpectraDataset, release: Release, kept: Array) -> None:
