@@ -13,7 +13,7 @@ from cobaya_deltamap.physics.windows import ARCMIN
 from .dataset import Channel, Dataset, Noise, check_channels
 
 HAMIMECHE_LEWIS, GAUSSIAN, WISHART = "Hamimeche-Lewis", "Gaussian", "Wishart"
-_MATRICES = ("values", "window_rows", "noise", "fiducial")
+_MATRICES = ("values", "window_rows", "noise", "fiducial", "ee", "eb")
 
 
 def pair_numbers(channels: int) -> Array:
@@ -37,6 +37,9 @@ class CrossSpectra:
     is Σ_ℓ window × C_ℓ, and `window_rows` says which row of `windows` each spectrum has.
     `covariance` is bands × pairs × bands × pairs, in the order of `pair_numbers`. Without one,
     `modes` counts the independent values behind each band.
+
+    Those are all of BB. `ee` and `eb`, if there are any, are as in `FieldProducts`, and scaled to
+    the windows of BB. Only the Gaussian likelihood has `eb_covariance`, with their shape twice.
     """
 
     ell: Array
@@ -47,6 +50,9 @@ class CrossSpectra:
     fiducial: Array | None = None
     covariance: Array | None = None
     modes: Array | None = None
+    ee: Array | None = None
+    eb: Array | None = None
+    eb_covariance: Array | None = None
 
     @classmethod
     def with_windows(cls, windows: Array, **arrays: Any) -> "CrossSpectra":
@@ -91,6 +97,9 @@ class CrossSpectra:
             numbers = pair_numbers(self.values.shape[-1])[np.ix_(rows, rows)]
             pairs = numbers[np.tril_indices(len(rows))]
             changes["covariance"] = self.covariance[:, pairs][..., pairs]
+        if self.eb_covariance is not None:
+            own = (range(self.ell.size), rows, rows)
+            changes["eb_covariance"] = self.eb_covariance[np.ix_(*own, *own)]
         return replace(self, **changes)
 
     def of_bands(self, kept: Array) -> "CrossSpectra":
@@ -102,6 +111,8 @@ class CrossSpectra:
         }
         if self.covariance is not None:
             changes["covariance"] = self.covariance[kept][:, :, kept]
+        if self.eb_covariance is not None:
+            changes["eb_covariance"] = self.eb_covariance[kept][:, :, :, kept]
         return replace(self, **changes)
 
 

@@ -9,6 +9,7 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.physics.cmb import Spectra
 
+from .angles.angle_fit import AngleFit
 from .band_powers import BandPowers
 from .maps.map_fit import MapFit
 
@@ -82,6 +83,12 @@ class Part(Protocol):
 
     def band_powers(self, params: Mapping[str, float], spectra: Spectra) -> BandPowers:
         """The CMB's spectra, with the weights of this point."""
+
+    def eb_powers(self, params: Mapping[str, float], spectra: Spectra) -> BandPowers | None:
+        """The CMB's EB that is left at the angles of this point, if the part measures it."""
+
+    def angle_fit(self) -> AngleFit | None:
+        """What EB alone says of every channel's angle, if the part keeps its products."""
 
     def with_maps(self, dataset: Dataset) -> "Part":
         """The part for another realization, sharing the set-up."""

@@ -1,4 +1,4 @@
-"""Seeded B-mode cross-spectra, as an experiment's own pipeline would deliver them."""
+"""Seeded cross-spectra, as an experiment's own pipeline would deliver them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -13,6 +13,7 @@ import yaml
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.cross_spectra import CrossSpectra, SpectraDataset
+from cobaya_deltamap.data.field_products import FieldProducts
 from cobaya_deltamap.files.maps.healpix import MapFile
 from cobaya_deltamap.files.output import staged
 from cobaya_deltamap.files.section import Section
@@ -32,11 +33,12 @@ from .survey import SURVEY_FILE
 
 _BAND_WIDTH = 15
 _HIGHEST = 512
+_RESOLVED = 1e-6  # of the brightest combination of channels; fainter ones are rounding errors
 _TAPER = np.radians(8.0)  # FWHM of the smoothing that rounds off the mask
 
 
 class SpectraSimulation:
-    """The BB spectra between an instrument's channels, in bands of about 15 from `lmin` to `lmax`.
+    """BB, EE and EB between an instrument's channels, in bands of about 15 from `lmin` to `lmax`.
 
     The foregrounds' spectra are measured once, on the `sky` inside the `mask`. A realization adds
     as many Gaussian modes of the CMB and the noise as that area has in each band. `write` saves
@@ -59,8 +61,6 @@ class SpectraSimulation:
     ) -> None:
         if not 2 <= lmin <= lmax <= _HIGHEST:
             raise InputError(f"Cross-spectra need 2 ≤ lmin ≤ lmax ≤ {_HIGHEST}.")
-        if any(name.startswith("angle_") for name in systematics or {}):
-            raise InputError("Simulated cross-spectra hold only BB, and have no angles.")
         nside = max(1 << int(np.ceil(np.log2(lmax / 2))), 16)
         listed = survey_preset(channels) if isinstance(channels, str) else channels
         entries = channel_entries(listed, SURVEY_CHANNEL_KEYS)
@@ -87,16 +87,20 @@ class SpectraSimulation:
         windows, centres = _windows(lmin, lmax)
         self._modes = np.maximum(np.rint(kept.mean() * (windows > 0) @ (2 * ell + 1)), 1)
         gains = np.outer(self._signal.gains, self._signal.gains)
-        self._foregrounds = gains * _binned_products(self._signal.foregrounds, kept, windows)
-        noise = np.array([np.diag(each) for each in windows @ _noise(observations, lmax).T])
-        cmb, lensing = (
-            (windows @ each[1, ell])[:, None, None]
+        galaxy = _binned_products(self._signal.foregrounds, kept, windows)
+        self._foregrounds = FieldProducts(*(gains * each for each in galaxy))
+        self._noise = (windows @ _noise(observations, lmax).mT)[..., None] * np.eye(len(gains))
+        cmb, reference = (
+            (each[:, ell] @ windows.T)[..., None, None]
             for each in (self._signal.cmb, reference_spectra().scalar)
         )
-        self._random, fiducial = gains * cmb + noise, self._foregrounds + lensing
+        self._random, noise = gains * cmb + self._noise, self._noise[1]
+        fixed = np.array([self._foregrounds.ee, self._foregrounds.bb])
+        self._fiducial = fixed + reference
+        (ee, bb), fiducial = fixed + gains * cmb, self._fiducial[1]
         expected = CrossSpectra(
             ell=centres,
-            values=self._foregrounds + gains * cmb,
+            **self._as_measured(FieldProducts(ee, self._foregrounds.eb, bb)),
             windows=windows,
             window_rows=np.arange(len(windows))[:, None, None] * np.ones(gains.shape, int),
             noise=noise,
@@ -115,29 +119,50 @@ class SpectraSimulation:
 
     def realize(self, seed: int | Sequence[int] = 0) -> SpectraDataset:
         """The dataset with the CMB and the noise that `seed` draws."""
-        (rng,), spectra = generators(seed, 1), self.expected.spectra
-        bands = zip(self._foregrounds, self._random, self._modes.astype(int), strict=True)
-        measured = np.array([_mean_product(*band, rng) for band in bands])
+        b_rng, e_rng = generators(seed, 2)
+        fixed, products = self._foregrounds, []
+        for band, modes in enumerate(self._modes.astype(int)):
+            e, b = (
+                rng.standard_normal((modes, len(random))) @ np.linalg.cholesky(random).T
+                for rng, random in zip((e_rng, b_rng), self._random[:, band], strict=True)
+            )
+            _add_foregrounds(e, b, FieldProducts(fixed.ee[band], fixed.eb[band], fixed.bb[band]))
+            products.append(np.array([e.T @ e, e.T @ b, b.T @ b]) / modes)
+        (ee, eb, bb), (e_noise, b_noise) = np.swapaxes(products, 0, 1), self._noise
+        measured = self._as_measured(FieldProducts(ee - e_noise, eb, bb - b_noise))
         return replace(
             self.expected,
-            spectra=replace(spectra, values=measured - spectra.noise),
+            spectra=replace(self.expected.spectra, **measured),
             provenance=self._signal.provenance(seed),
         )
+
+    def _as_measured(self, sky: FieldProducts) -> dict[str, Any]:
+        """The arrays of `CrossSpectra`, for channels that are turned by their angles."""
+        turned = sky.aligned(-np.radians(self._signal.angles))
+        return {"values": turned.bb, "ee": turned.ee, "eb": turned.eb}
 
     def write(
         self, folder: str | PathLike[str], seed: int | Sequence[int] = 0, *, force: bool = False
     ) -> Path:
         """Write the three SACC files and the survey file, and return the path of that."""
         dataset = self.realize(seed)
-        files = {
-            "spectra": ("cls_coadd.fits", dataset.spectra.values),
-            "spectra_noise": ("cls_noise.fits", dataset.spectra.noise),
-            "spectra_fiducial": ("cls_fid.fits", dataset.spectra.fiducial),
+        spectra, (total_e, total_b) = dataset.spectra, self._fiducial + self._noise
+        blocks = [
+            wishart_covariance(total_b, self._modes),
+            wishart_covariance(total_e, self._modes),
+            _eb_covariance(total_e, total_b, self._modes),
+        ]
+        files: dict[str, tuple[str, dict[str, Any]]] = {
+            "spectra": (
+                "cls_coadd.fits",
+                {"BB": spectra.values, "EE": spectra.ee, "EB": spectra.eb},
+            ),
+            "spectra_noise": ("cls_noise.fits", {"BB": spectra.noise}),
+            "spectra_fiducial": ("cls_fid.fits", {"BB": spectra.fiducial}),
         }
         with staged(Path(folder), force=force) as stage:
             for key, (name, values) in files.items():
-                assert values is not None
-                write_sacc(dataset, values, stage / name, covariance=key == "spectra")
+                write_sacc(dataset, values, stage / name, blocks if key == "spectra" else ())
             content = {key: name for key, (name, _) in files.items()} | {"truth": self.truth}
             text = yaml.safe_dump(content, sort_keys=False, default_flow_style=None, width=200)
             (stage / SURVEY_FILE).write_text(text, encoding="utf-8")
@@ -148,6 +173,12 @@ def wishart_covariance(total: Array, modes: Array) -> Array:
     """Cov(R_ij, R_kl) = (C_ik C_jl + C_il C_jk) / ν in each band, and none between bands."""
     i, j = np.tril_indices(total.shape[-1])
     blocks = total[:, i][..., i] * total[:, j][..., j] + total[:, i][..., j] * total[:, j][..., i]
+    return np.einsum("ab,apq->apbq", np.diag(1 / modes), blocks)
+
+
+def _eb_covariance(ee: Array, bb: Array, modes: Array) -> Array:
+    """Cov(EB_ij, EB_kl) = EE_ik BB_jl / ν in each band, and none between bands."""
+    blocks = np.array([np.kron(*pair) for pair in zip(ee, bb, strict=True)])
     return np.einsum("ab,apq->apbq", np.diag(1 / modes), blocks)
 
 
@@ -171,29 +202,39 @@ def _windows(lmin: int, lmax: int) -> tuple[Array, Array]:
 
 
 def _noise(observations: Sequence[Observation], lmax: int) -> Array:
-    """N_ℓ of each channel's B modes, with the beam and the filtering divided out."""
+    """N_ℓ of each channel's E, and then B, with the beam and the filtering divided out."""
     found = []
     for each in observations:
-        seen = (each.smoothing * each.filtering[1])[: lmax + 1] ** 2
-        power = each.channel.noise.level**2 * each.channel.noise.power(lmax)[1]
-        found.append(np.divide(power, seen, out=np.zeros(lmax + 1), where=seen > 0))
-    return np.array(found)
+        seen = (each.smoothing * each.filtering)[:, : lmax + 1] ** 2
+        power = each.channel.noise.level**2 * each.channel.noise.power(lmax)
+        found.append(np.divide(power, seen, out=np.zeros(seen.shape), where=seen > 0))
+    return np.stack(found, axis=1)
 
 
 def _binned_products(modes: Array, kept: Array, windows: Array) -> Array:
-    """The pseudo-spectra in B of these E and B `modes` of each channel, on the `kept` sky."""
+    """The pseudo-spectra EE, EB and BB of these `modes` of each channel, on the `kept` sky."""
     nside, lmax = hp.npix2nside(kept.size), windows.shape[1] - 1
     weight = np.clip(2 * hp.smoothing(1.0 * kept, _TAPER, lmax=2 * nside, iter=0) - 1, 0, 1) ** 2
-    b = np.array([analyze(weight * synthesize(each, nside), lmax)[1] for each in modes])
+    e, b = np.stack([analyze(weight * synthesize(each, nside), lmax) for each in modes], axis=1)
     ell = multipoles(lmax)
     shares = windows[:, ell] / ((2 * ell + 1) * np.mean(weight**2))
-    return np.array([(b * share) @ b.T for share in shares])
+    return np.array([[(x * share) @ y.T for share in shares] for x, y in ((e, e), (e, b), (b, b))])
 
 
-def _mean_product(fixed: Array, random: Array, modes: int, rng: np.random.Generator) -> Array:
-    """Of `modes` values, each a Gaussian with the covariance `random` plus a part that is the
-    same in every realization, and whose own mean product is `fixed`."""
-    values = rng.standard_normal((modes, len(fixed))) @ np.linalg.cholesky(random).T
-    powers, axes = np.linalg.eigh(fixed)
-    values[: len(fixed)] += (axes * np.sqrt(modes * np.maximum(powers, 0))).T
-    return values.T @ values / modes
+def _add_foregrounds(e: Array, b: Array, products: FieldProducts) -> None:
+    """Add values with these mean products to the first modes, which are the rows of `e` and `b`.
+
+    The E modes that do not follow from the B modes come next, as far as there are rows for them.
+    """
+    modes, count = b.shape
+    fixed = _root(modes * products.bb)
+    shared = np.linalg.pinv(fixed.T, rtol=_RESOLVED) @ (modes * products.eb.T)
+    b[:count] += fixed
+    e[:count] += shared
+    e[count : 2 * count] += _root(modes * products.ee - shared.T @ shared)[::-1][: modes - count]
+
+
+def _root(matrix: Array) -> Array:
+    """X with XᵀX = `matrix`, whose rows grow in size."""
+    powers, axes = np.linalg.eigh(matrix)
+    return (axes * np.sqrt(np.maximum(powers, 0))).T

@@ -29,9 +29,9 @@ from .sky import Galaxy, Sky
 class Signal:
     """E and B modes up to `lmax`, in `frame`.
 
-    `foregrounds` has those of each channel, and `cmb` the CMB's EE and BB. Neither has the `gains`.
-    `truth` has r, s, the errors, and the means over the Galactic `mask`. The foregrounds include
-    the radio `sources`, if the sky has any.
+    `foregrounds` has those of each channel, and `cmb` the CMB's EE and BB. Neither has the `gains`
+    or the `angles`, which are in degrees. `truth` has r, s, the errors, and the means over the
+    Galactic `mask`. The foregrounds include the radio `sources`, if the sky has any.
     """
 
     def __init__(
@@ -52,7 +52,7 @@ class Signal:
             raise InputError("A simulation's r and s cannot be negative.")
         for name in systematics:
             choose("systematic", name, optional_parameters(channels))
-        self.gains, self._angles, shifts = (
+        self.gains, self.angles, shifts = (
             np.array([systematics.get(f"{kind}_{c.label}", default) for c in channels])
             for kind, default in (("gain", 1.0), ("angle", 0.0), ("shift", 0.0))
         )
@@ -84,8 +84,8 @@ class Signal:
     def draw(self, rng: np.random.Generator) -> Array:
         """The modes of each channel, with its gain and angle."""
         signal = self.foregrounds + self._cmb_rms * unit_modes(rng, self.lmax)
-        if self._angles.any():
-            twice = np.radians(2 * self._angles)[:, None, None]
+        if self.angles.any():
+            twice = np.radians(2 * self.angles)[:, None, None]
             signal = np.cos(twice) * signal + np.sin(twice) * quarter_turn(signal)
         return self.gains[:, None, None] * signal
 

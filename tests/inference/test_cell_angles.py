@@ -75,7 +75,7 @@ def test_angles_of_zero_change_nothing(turned, prior):
 def test_a_fit_of_the_cells_finds_the_simulated_angles(turned):
     posterior = Posterior(turned, parts="wavelet", systematics=NAMES)
     found = fit(posterior, fixed={"s": 1})
-    slope = posterior.parts[0]._turning.fit.slope
+    slope = posterior.parts[0].angle_fit().slope
     pulls = slope @ np.radians([found.params[name] for name in NAMES] - ANGLES)
     assert found.converged
     assert pulls @ pulls < 26

@@ -9,6 +9,7 @@ import contextlib
 import io
 import warnings
 from collections.abc import Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +17,16 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError, choose
-from cobaya_deltamap.data.cross_spectra import CrossSpectra, pair_numbers, pairs_of
+from cobaya_deltamap.data.cross_spectra import GAUSSIAN, CrossSpectra, pair_numbers, pairs_of
 from cobaya_deltamap.physics.bands import Band
 
-from .release import Release, band_of, chosen_channels
+from .release import Release, band_of, chosen_channels, with_e_modes
 
 INSTALLED = "bicep_keck_2018"
 """Stands for the dataset that `cobaya-install` gets under this name."""
 _CORRECTIONS = ("linear_correction_fiducial_file", "bin_window_fix_cl_file", "aberration_coeff")
+
+Pairs = Sequence[tuple[str, str]]
 
 
 def find_installed() -> tuple[Path, Mapping[str, Any]]:
@@ -107,49 +110,73 @@ class _Settings:
 def read_cosmomc(
     path: Path, channels: Sequence[str] = (), overrides: Mapping[str, Any] | None = None
 ) -> Release:
-    """The BB spectra of these `channels`, by default those that the dataset itself uses."""
+    """The spectra of these `channels`, by default those that the dataset itself uses."""
     settings = _Settings(path, overrides or {})
     _check_supported(settings)
     names, maps, unused = _b_maps(settings, channels)
-    count = int(settings.number("nbins"))
-    windows = np.array([_window(settings, maps, band) for band in range(1, count + 1)])
-    values = _spectra(settings, "cl_hat", maps, count)
+    count, pairs, matrix = int(settings.number("nbins")), pairs_of(maps), pair_numbers(len(maps))
+    windows = _windows(settings, pairs, count)
+    values = _measured(settings, pairs, count)[:, matrix]
     noise = fiducial = None
-    if "cl_noise_file" in settings or settings.flag("cl_hat_includes_noise"):
-        noise = _spectra(settings, "cl_noise", maps, count)
-        values -= noise * settings.flag("cl_hat_includes_noise")
-    if settings.text("like_approx", "gaussian") == "HL":
-        noise = _spectra(settings, "cl_noise", maps, count) if noise is None else noise
-        fiducial = _spectra(settings, "cl_fiducial", maps, count)
-        fiducial -= noise * settings.flag("cl_fiducial_includes_noise")
+    with_fiducial = settings.text("like_approx", "gaussian") == "HL"
+    if "cl_noise_file" in settings or settings.flag("cl_hat_includes_noise") or with_fiducial:
+        noise = _spectra(settings, "cl_noise", pairs, count)[:, matrix]
+        if with_fiducial:
+            fiducial = _spectra(settings, "cl_fiducial", pairs, count)[:, matrix]
+            fiducial -= noise * settings.flag("cl_fiducial_includes_noise")
     covariance, lacking = None, "it has no `covmat_fiducial`"
     if "covmat_fiducial" in settings:
         lacking = f"its covariance {settings.place('covmat_fiducial')} does not exist"
         if settings.place("covmat_fiducial").exists():
-            covariance = _covariance(settings, maps, count)
+            covariance = _covariance(settings, pairs, count)
     ell, numbers = np.arange(windows.shape[-1]), np.arange(1, count + 1)
-    autos = windows[:, pair_numbers(len(maps)).diagonal()].sum(axis=1)
+    autos = windows[:, matrix.diagonal()].sum(axis=1)
     if not np.all(autos.sum(axis=1) > 0):
         raise settings.error("a band has no window between cl_lmin and cl_lmax. Check those.")
     first, last = settings.number("use_min", 1), settings.number("use_max", count)
+    spectra = CrossSpectra.with_windows(
+        _on_c_ell(windows),
+        ell=autos @ ell / autos.sum(axis=1),
+        values=values,
+        noise=noise,
+        fiducial=fiducial,
+        covariance=covariance,
+    )
+    e_fault = ""
+    if "E" in settings.words("map_fields"):
+        try:
+            spectra = _with_e_maps(settings, maps, spectra)
+            unused.remove("the E maps")
+        except InputError as error:
+            e_fault = str(error)
     return Release(
         path=path,
         names=names,
         bands=[_band(settings, name) for name in maps],
-        spectra=CrossSpectra.with_windows(
-            windows * ell * (ell + 1) / (2 * np.pi),
-            ell=autos @ ell / autos.sum(axis=1),
-            values=values,
-            noise=noise,
-            fiducial=fiducial,
-            covariance=covariance,
-        ),
+        spectra=spectra,
         recommended=(first <= numbers) & (numbers <= last),
         convention="CosmoMC's windows act on D_ℓ",
         unused=unused + ["its own foreground and calibration parameters"],
         lacking=lacking,
         files=settings.files,
+        e_fault=e_fault,
     )
+
+
+def _with_e_maps(settings: _Settings, b_maps: Sequence[str], spectra: CrossSpectra) -> CrossSpectra:
+    """The E map of a channel has the name of its B map, with a last E for the last B."""
+    e_maps, count = ["E".join(name.rsplit("B", 1)) for name in b_maps], spectra.ell.size
+    fields = dict(zip(settings.words("map_names"), settings.words("map_fields"), strict=True))
+    for e_map, b_map in zip(e_maps, b_maps, strict=True):
+        if fields.get(e_map) != "E":
+            raise settings.error(
+                f"the map {b_map} has no E map {e_map}. Add it, or leave it out with --channels."
+            )
+    mixed = list(product(e_maps, b_maps))
+    pairs = pairs_of(e_maps) + mixed
+    values, windows = _measured(settings, pairs, count), _windows(settings, pairs, count)
+    covariance = _covariance(settings, mixed, count) if spectra.likelihood == GAUSSIAN else None
+    return with_e_modes(spectra, values, _on_c_ell(windows), covariance)
 
 
 def _check_supported(settings: _Settings) -> None:
@@ -183,10 +210,10 @@ def _b_maps(settings: _Settings, channels: Sequence[str]) -> tuple[list[str], li
     return names, [by_channel[name] for name in names], unused
 
 
-def _columns(order: Sequence[str], maps: Sequence[str], where: str) -> list[int]:
-    """The place in `order` of each pair of `maps`, in the order of `pair_numbers`."""
+def _columns(order: Sequence[str], pairs: Pairs, where: str) -> list[int]:
+    """The place in `order` of each of these pairs of maps."""
     found = []
-    for first, second in pairs_of(maps):
+    for first, second in pairs:
         spellings = {f"{first}x{second}", f"{second}x{first}"}
         places = [place for place, name in enumerate(order) if name in spellings]
         if len(places) != 1:
@@ -201,9 +228,7 @@ def _columns(order: Sequence[str], maps: Sequence[str], where: str) -> list[int]
 
 def _finite(values: Array, path: Path) -> Array:
     if not np.isfinite(values).all():
-        raise InputError(
-            f"{path}: a BB value is not finite. Leave its channel out with --channels."
-        )
+        raise InputError(f"{path}: a value is not finite. Leave its channel out with --channels.")
     return values
 
 
@@ -215,7 +240,15 @@ def _check_width(table: Array, titles: Sequence[str], path: Path, key: str) -> N
         )
 
 
-def _spectra(settings: _Settings, stem: str, maps: Sequence[str], count: int) -> Array:
+def _measured(settings: _Settings, pairs: Pairs, count: int) -> Array:
+    """The data, without a noise bias."""
+    values = _spectra(settings, "cl_hat", pairs, count)
+    if settings.flag("cl_hat_includes_noise"):
+        values -= _spectra(settings, "cl_noise", pairs, count)
+    return values
+
+
+def _spectra(settings: _Settings, stem: str, pairs: Pairs, count: int) -> Array:
     """A table with a row for each band, which starts with the band's number."""
     path, table = settings.table(f"{stem}_file")
     key, titles = f"{stem}_order", ["L", *settings.words(f"{stem}_order", "")]
@@ -227,19 +260,28 @@ def _spectra(settings: _Settings, stem: str, maps: Sequence[str], count: int) ->
     rows = [np.flatnonzero(table[:, 0] == band) for band in range(1, count + 1)]
     if any(len(each) != 1 for each in rows):
         raise InputError(f"{path}: it needs one row for each band from 1 to nbins = {count}.")
-    columns = _columns(titles, maps, f"{settings.path}: {key}")
-    return _finite(table[np.concatenate(rows)][:, columns], path)[:, pair_numbers(len(maps))]
+    columns = _columns(titles, pairs, f"{settings.path}: {key}")
+    return _finite(table[np.concatenate(rows)][:, columns], path)
 
 
-def _window(settings: _Settings, maps: Sequence[str], band: int) -> Array:
+def _windows(settings: _Settings, pairs: Pairs, count: int) -> Array:
+    return np.array([_window(settings, pairs, band) for band in range(1, count + 1)])
+
+
+def _on_c_ell(windows: Array) -> Array:
+    ell = np.arange(windows.shape[-1])
+    return windows * ell * (ell + 1) / (2 * np.pi)
+
+
+def _window(settings: _Settings, pairs: Pairs, band: int) -> Array:
     """The weights on D_ℓ of each pair. Like CosmoMC, they end at cl_lmin and cl_lmax."""
     path, table = settings.table("bin_window_files", band)
     inputs = settings.words("bin_window_in_order")
     outputs = settings.words("bin_window_out_order", " ".join(inputs))
     _check_width(table, ["L", *inputs], path, "bin_window_in_order")
-    columns = _columns(inputs, maps, f"{settings.path}: the windows of bin_window_in_order")
+    columns = _columns(inputs, pairs, f"{settings.path}: the windows of bin_window_in_order")
     if outputs != inputs and columns != _columns(
-        outputs, maps, f"{settings.path}: bin_window_out_order"
+        outputs, pairs, f"{settings.path}: bin_window_out_order"
     ):
         raise settings.error("windows that mix different spectra cannot be used. Remove them.")
     ell, weights = table[:, 0], _finite(table[:, 1:][:, columns], path)
@@ -258,7 +300,7 @@ def _window(settings: _Settings, maps: Sequence[str], band: int) -> Array:
     return windows
 
 
-def _covariance(settings: _Settings, maps: Sequence[str], count: int) -> Array:
+def _covariance(settings: _Settings, pairs: Pairs, count: int) -> Array:
     """The file runs through all spectra of one band, and then through those of the next."""
     path, table = settings.table("covmat_fiducial")
     order = settings.words("covmat_cl")
@@ -268,7 +310,7 @@ def _covariance(settings: _Settings, maps: Sequence[str], count: int) -> Array:
             f"{path}: the covariance is {table.shape[0]} × {table.shape[1]}, but {count} bands of "
             f"the {len(order)} spectra in covmat_cl need {size} × {size}. Use the release's own."
         )
-    columns = _columns(order, maps, f"{settings.path}: covmat_cl")
+    columns = _columns(order, pairs, f"{settings.path}: covmat_cl")
     whole = table.reshape(count, len(order), count, len(order))
     return settings.number("covmat_scale", 1.0) * _finite(whole[:, columns][..., columns], path)
 

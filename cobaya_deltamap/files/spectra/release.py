@@ -1,15 +1,16 @@
 """What every reader of cross-spectra returns, and the steps that they share."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError, choose
-from cobaya_deltamap.data.cross_spectra import CrossSpectra
+from cobaya_deltamap.data.cross_spectra import CrossSpectra, pair_numbers
 from cobaya_deltamap.physics.bands import Band
+from cobaya_deltamap.physics.cmb import reference_spectra
 
 _GHZ = (1.0, 3000.0)
 
@@ -19,7 +20,8 @@ class Release:
     """The `spectra` between the channels `names`, in every band that the `files` have.
 
     `recommended` marks the bands that the release itself selects, and `unused` says in words what
-    was left out. `lacking` says why there is no covariance, if there is none.
+    was left out. `lacking` says why there is no covariance, if there is none. `e_fault` says why
+    its EE and EB could not be read, if it has any.
     """
 
     path: Path
@@ -31,6 +33,30 @@ class Release:
     unused: list[str]
     lacking: str
     files: list[Path]
+    e_fault: str
+
+
+def with_e_modes(
+    spectra: CrossSpectra, values: Array, windows: Array, eb_covariance: Array | None
+) -> CrossSpectra:
+    """`values` and `windows` have, for each band, the `pairs_of` EE and then each E with each B.
+
+    A turn leaks E modes into BB through the window of BB. So each value is scaled by what that
+    window makes of the CMB's EE, over what its own does.
+    """
+    shape, cmb = spectra.values.shape, reference_spectra().scalar[0]
+    own, of_bb = (w[..., : cmb.size] @ cmb[: w.shape[-1]] for w in (windows, spectra.windows))
+    pairs = shape[-1] * (shape[-1] + 1) // 2
+    places = np.array(
+        [pair_numbers(shape[-1]), pairs + np.arange(shape[-1] ** 2).reshape(shape[1:])]
+    )
+    with np.errstate(divide="ignore", invalid="ignore"):  # it may be in a band that is not used
+        factors = of_bb[spectra.window_rows][:, None] / own[:, places]
+        ee, eb = np.swapaxes(factors * values[:, places], 0, 1)
+        if eb_covariance is not None:
+            scale = np.multiply.outer(factors[:, 1], factors[:, 1])
+            eb_covariance = eb_covariance.reshape(scale.shape) * scale
+    return replace(spectra, ee=ee, eb=eb, eb_covariance=eb_covariance)
 
 
 def chosen_channels(known: Sequence[str], wanted: Sequence[str], where: str) -> list[str]:

@@ -3,8 +3,9 @@
 import logging
 import warnings
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -12,58 +13,78 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
-from cobaya_deltamap.data.cross_spectra import CrossSpectra, SpectraDataset, pair_numbers, pairs_of
+from cobaya_deltamap.data.cross_spectra import (
+    GAUSSIAN,
+    CrossSpectra,
+    SpectraDataset,
+    pair_numbers,
+    pairs_of,
+)
 from cobaya_deltamap.physics.bands import Band
 
-from .release import Release, band_of, chosen_channels
+from .release import Release, band_of, chosen_channels, with_e_modes
 
 log = logging.getLogger("cobaya_deltamap")
 
-_BB = "cl_bb"
+_BB, _WITH_E = "cl_bb", ("cl_ee", "cl_eb", "cl_be")
 _MAP_UNITS = ("uk_cmb", "ukcmb", "muk_cmb", "µk_cmb", "uk", "muk", "µk")
 
 
 @dataclass(frozen=True, eq=False)
 class _Spectra:
-    """One file. `points` has the place in its `content` of each band and pair of channels."""
+    """One `kind` in one file. `points` has the place in its `content` of each band and pair."""
 
     path: Path
     content: Any
+    kind: str
     points: Array
     ell: Array
 
     @classmethod
-    def of(cls, path: Path, content: Any, names: Sequence[str]) -> "_Spectra":
-        by_pair = defaultdict(list)
+    def of(cls, path: Path, content: Any, names: Sequence[str], kind: str = "BB") -> "_Spectra":
+        listed = defaultdict(list)
         for index, point in enumerate(content.data):
-            if point.data_type == _BB:
-                by_pair[point.tracers].append((float(point.tags.get("ell", np.nan)), index))
+            tag = float(point.tags.get("ell", np.nan))
+            listed[point.data_type, *point.tracers].append((tag, index))
         found = []
-        for first, second in pairs_of(names):
-            if first != second and by_pair[first, second] and by_pair[second, first]:
-                _require_same(path, content, by_pair[first, second], by_pair[second, first])
-            found.append(sorted(by_pair[first, second] or by_pair[second, first]))
+        for first, second in _pairs(names, kind):
+            where = f"{path}: the {kind} spectrum {first} × {second}"
+            forward = listed[f"cl_{kind.lower()}", first, second]
+            backward = listed[f"cl_{kind.lower()[::-1]}", second, first]
+            if forward and backward and forward is not backward:
+                _require_same(where, content, forward, backward)
+            found.append(sorted(forward or backward))
             if not found[-1]:
                 raise InputError(
-                    f"{path}: the BB spectrum {first} × {second} is absent. Add it, or leave out "
-                    "one of its channels with --channels."
+                    f"{where} is absent. Add it, or leave out one of its channels with --channels."
                 )
             ell = [each for each, _ in found[-1]]
             if len(ell) != len(found[0]) or not np.all(np.diff(ell + [np.inf]) > 0):
                 raise InputError(
-                    f"{path}: the BB spectrum {first} × {second} has {len(ell)} points. Every "
-                    f"spectrum needs one `ell` for each of the same bands, here {len(found[0])}."
+                    f"{where} has {len(ell)} points. Every spectrum needs one `ell` for each of "
+                    f"the same bands, here {len(found[0])}."
                 )
         ell, points = np.transpose(found)
         centres = ell.mean(axis=1)
-        if np.any(np.arange(centres.size) != np.abs(ell[..., None] - centres).argmin(axis=-1).T):
-            raise InputError(f"{path}: the BB spectra have different bands. Bin them alike.")
-        _check_units([content.tracers[name] for name in names], path)
-        return cls(path, content, points.astype(int), centres)
+        if not _in_bands(ell, centres):
+            raise InputError(f"{path}: the {kind} spectra have different bands. Bin them alike.")
+        if kind == "BB":
+            _check_units([content.tracers[name] for name in names], path)
+        return cls(path, content, kind, points.astype(int), centres)
 
-    def values(self, channels: int) -> Array:
-        values = np.asarray(self.content.mean, float)[self.points]
-        return values[:, pair_numbers(channels)]
+    def values(self) -> Array:
+        with warnings.catch_warnings(action="ignore"):  # of values that are read as NaN
+            return np.asarray(self.content.mean, float)[self.points]
+
+
+def _pairs(names: Sequence[str], kind: str) -> list[tuple[str, str]]:
+    return list(product(names, names)) if kind == "EB" else pairs_of(names)
+
+
+def _in_bands(ell: Array, centres: Array) -> bool:
+    """Whether the multipoles in each row are nearest to that row's centre."""
+    nearest = np.abs(ell[..., None] - centres).argmin(axis=-1)
+    return len(ell) == centres.size and bool(np.all(np.arange(centres.size) == nearest.T))
 
 
 def read_sacc(
@@ -72,7 +93,7 @@ def read_sacc(
     noise: Path | None = None,
     fiducial: Path | None = None,
 ) -> Release:
-    """The BB spectra of these `channels`, by default all. None of the three files has a noise bias,
+    """The spectra of these `channels`, by default all. None of the three files has a noise bias,
     but for that of the `noise` itself."""
     content = _load(path)
     with_bb = {name for point in content.data if point.data_type == _BB for name in point.tracers}
@@ -87,21 +108,41 @@ def read_sacc(
     arrays = {key: _companion(file, data, names) for key, file in others.items() if file}
     if content.covariance is not None:
         arrays["covariance"] = _covariance(data)
-    unused = [kind for kind in content.get_data_types() if kind != _BB]
+    values = data.values()[:, pair_numbers(len(names))]
+    spectra = CrossSpectra.with_windows(_windows(data), ell=data.ell, values=values, **arrays)
+    unused, e_fault = [kind for kind in content.get_data_types() if kind != _BB], ""
+    if any(kind in unused for kind in _WITH_E[1:]):
+        try:
+            spectra = _with_e_spectra(spectra, path, content, names)
+            unused = [kind for kind in unused if kind not in _WITH_E]
+        except InputError as error:
+            e_fault = str(error)
     if rest := [name for name in content.tracers if name not in names]:
         unused.append(f"the tracers {', '.join(rest)}")
     return Release(
         path=path,
         names=names,
         bands=bands,
-        spectra=CrossSpectra.with_windows(
-            _windows(data), ell=data.ell, values=data.values(len(names)), **arrays
-        ),
+        spectra=spectra,
         recommended=np.ones(data.ell.size, bool),
         convention="SACC's windows act on C_ℓ",
         unused=[*unused, "the tracers' beams, which the spectra or their windows must allow for"],
         lacking="it holds no covariance",
         files=[file for file in (path, noise, fiducial) if file],
+        e_fault=e_fault,
+    )
+
+
+def _with_e_spectra(
+    spectra: CrossSpectra, path: Path, content: Any, names: Sequence[str]
+) -> CrossSpectra:
+    ee, eb = (_Spectra.of(path, content, names, kind) for kind in ("EE", "EB"))
+    for each in (ee, eb):
+        if not _in_bands(each.ell[:, None], spectra.ell):
+            raise InputError(f"{path}: {each.kind} has other bands than BB. Bin them alike.")
+    covariance = _covariance(eb) if spectra.likelihood == GAUSSIAN else None
+    return with_e_modes(
+        spectra, np.hstack([ee.values(), eb.values()]), _windows(ee, eb), covariance
     )
 
 
@@ -120,11 +161,10 @@ def _load(path: Path) -> Any:
         ) from error
 
 
-def _require_same(path: Path, content: Any, *orders: list[tuple[float, int]]) -> None:
+def _require_same(where: str, content: Any, *orders: list[tuple[float, int]]) -> None:
     first, second = ([content.data[index].value for _, index in sorted(each)] for each in orders)
     if len(first) != len(second) or not np.allclose(first, second, rtol=1e-6, atol=0):
-        tracers = " × ".join(content.data[orders[0][0][1]].tracers)
-        raise InputError(f"{path}: the BB spectrum {tracers} is there twice, unequal. Keep one.")
+        raise InputError(f"{where} is there twice, unequal. Keep one.")
 
 
 def _check_units(tracers: Sequence[Any], path: Path) -> None:
@@ -156,7 +196,7 @@ def _companion(path: Path, data: _Spectra, names: Sequence[str]) -> Array:
     found = _Spectra.of(path, _load(path), names)
     if found.ell.shape != data.ell.shape or not np.allclose(found.ell, data.ell, rtol=1e-3):
         raise InputError(f"{path}: its bands are not those of {data.path}. Bin them alike.")
-    return found.values(len(names))
+    return found.values()[:, pair_numbers(len(names))]
 
 
 def _covariance(data: _Spectra) -> Array:
@@ -166,20 +206,22 @@ def _covariance(data: _Spectra) -> Array:
             f"{data.path}: the covariance has the size {len(dense)}, but there are {count} data "
             "points. Write the file again."
         )
-    return dense[data.points][:, :, data.points]
+    return dense[data.points[..., None, None], data.points]
 
 
-def _windows(data: _Spectra) -> Array:
-    """The weight of each band and pair on every C_ℓ from ℓ = 0."""
-    found = [_window(data.content.data[index], data.path) for index in data.points.ravel()]
+def _windows(*kinds: _Spectra) -> Array:
+    """The weight of each band and pair on every C_ℓ from ℓ = 0, for spectra of one file."""
+    points, content = np.hstack([each.points for each in kinds]), kinds[0].content
+    found = [_window(content.data[index], kinds[0].path) for index in points.ravel()]
     windows = np.zeros((len(found), max(ell[-1] for ell, _ in found) + 1))
     for row, (ell, weights) in zip(windows, found, strict=True):
         row[ell] = weights
-    return windows.reshape(*data.points.shape, -1)
+    return windows.reshape(*points.shape, -1)
 
 
 def _window(point: Any, path: Path) -> tuple[Array, Array]:
-    window, where = point.tags.get("window"), f"{path}: BB of {' × '.join(point.tracers)}"
+    window, kind = point.tags.get("window"), point.data_type[-2:].upper()
+    where = f"{path}: {kind} of {' × '.join(point.tracers)}"
     if not hasattr(window, "weight"):
         problem = "no window" if window is None else "a window that does not say what it averages"
         raise InputError(f"{where} has {problem}. Give it a BandpowerWindow, with weights on C_ℓ.")
@@ -189,8 +231,13 @@ def _window(point: Any, path: Path) -> tuple[Array, Array]:
     return ell.astype(int), weights if weights.ndim == 1 else weights[:, point.tags["window_ind"]]
 
 
-def write_sacc(dataset: SpectraDataset, values: Array, path: Path, *, covariance: bool) -> None:
-    """`values` as the BB spectra of the dataset's channels, with its windows."""
+def write_sacc(
+    dataset: SpectraDataset, values: Mapping[str, Array], path: Path, blocks: Sequence[Array] = ()
+) -> None:
+    """`values` of the kinds BB, EE or EB between the dataset's channels, with its windows.
+
+    `blocks` has the covariance of each kind, as bands × pairs × bands × pairs.
+    """
     import sacc
 
     content, spectra = sacc.Sacc(), dataset.spectra
@@ -204,14 +251,21 @@ def write_sacc(dataset: SpectraDataset, values: Array, path: Path, *, covariance
             map_unit="uK_CMB",
         )
     windows: dict[bytes, Any] = {}
-    for i, j in zip(*np.tril_indices(len(names)), strict=True):
-        rows = spectra.window_rows[:, i, j]
-        window = windows.setdefault(
-            rows.tobytes(), sacc.BandpowerWindow(ell, spectra.windows[rows].T)
-        )
-        content.add_ell_cl(_BB, names[j], names[i], spectra.ell, values[:, i, j], window)
-    if covariance and spectra.covariance is not None:
-        content.add_covariance(spectra.covariance.transpose(1, 0, 3, 2).reshape(len(content), -1))
+    for kind, matrices in values.items():
+        for first, second in _pairs(names, kind):
+            i, j = names.index(first), names.index(second)
+            rows = spectra.window_rows[:, i, j]
+            window = windows.setdefault(
+                rows.tobytes(), sacc.BandpowerWindow(ell, spectra.windows[rows].T)
+            )
+            # As in BBPower, every pair of tracers is listed in one order only.
+            typed = (kind, first, second) if i <= j else (kind[::-1], second, first)
+            content.add_ell_cl(
+                f"cl_{typed[0].lower()}", *typed[1:], spectra.ell, matrices[:, i, j], window
+            )
+    if blocks:
+        by_pair = [each.transpose(1, 0, 3, 2) for each in blocks]
+        content.add_covariance([each.reshape(-1, np.prod(each.shape[2:])) for each in by_pair])
     content.save_fits(str(path))
 
 

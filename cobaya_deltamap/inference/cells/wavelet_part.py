@@ -9,6 +9,7 @@ from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.recent import Recent
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
+from cobaya_deltamap.inference.angles.angle_fit import AngleFit
 from cobaya_deltamap.inference.angles.eb_powers import eb_filters
 from cobaya_deltamap.inference.band_powers import BandPowers
 from cobaya_deltamap.inference.cmb_covariance import CmbCovariance
@@ -159,6 +160,11 @@ class WaveletPart:
         errors = np.sqrt(covariance.diagonal())
         windows = np.tensordot(filters, gains, 2) @ response
         return BandPowers.of_eb(values, np.outer(errors, errors) * self._overlaps(), windows)
+
+    def angle_fit(self) -> AngleFit | None:
+        if self._cells.eb is None:
+            return None
+        return AngleFit.of(eb_data(self._cells, self._cleaner, self._model))
 
     def _overlaps(self) -> Array:
         """The covariance of the bands' powers, over the variances that their mode counts give."""

@@ -117,6 +117,12 @@ class GaussianPart:
         covariance = space.pixels.total(signal, cleaned.noise)
         return quadratic_band_powers(space, covariance, cleaned.cmb, total)
 
+    def eb_powers(self, params: Mapping[str, float], spectra: Spectra) -> None:
+        return None
+
+    def angle_fit(self) -> None:
+        return None
+
     def _factorized(self, params: Mapping[str, float], spectra: Spectra) -> Covariance:
         """S + N_c."""
         signal_key, signal = self._sky.cmb.total(params, spectra)

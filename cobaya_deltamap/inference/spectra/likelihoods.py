@@ -4,7 +4,7 @@ Each compares the measured spectra with a model, which here holds no noise. Both
 bands × channels × channels. R and C are the same two with the noise added.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -50,12 +50,17 @@ class BandLikelihood(Protocol):
     def chi2(self, model: Array, comparison: Comparison) -> float:
         """The goodness of fit. Its mean for the true model is the number of values."""
 
+    def for_values(self, values: Array) -> "BandLikelihood":
+        """That of other measured spectra. A model that fits them as well has the same deviance."""
+
 
 def band_likelihood(spectra: CrossSpectra) -> BandLikelihood:
     """The likelihood that the spectra call for."""
     if spectra.likelihood == WISHART:
         return Wishart(spectra)
-    return Gaussian(spectra) if spectra.likelihood == GAUSSIAN else HamimecheLewis(spectra)
+    assert spectra.covariance is not None
+    kind = Gaussian if spectra.likelihood == GAUSSIAN else HamimecheLewis
+    return kind(spectra, _Precision(spectra.covariance, spectra.values.shape[-1]))
 
 
 class _Precision:
@@ -106,10 +111,10 @@ class Gaussian:
 
     chi2_variance = 1.0
 
-    def __init__(self, spectra: CrossSpectra) -> None:
+    def __init__(self, spectra: CrossSpectra, precision: _Precision) -> None:
         assert spectra.covariance is not None
         self._values, identity = spectra.values, np.eye(spectra.values.shape[-1])
-        self._precision = _Precision(spectra.covariance, len(identity))
+        self._spectra, self._precision = spectra, precision
         self.metric: Metric = _CovarianceMetric(self._precision, identity[None])
         variances = np.einsum("bpbp->bp", spectra.covariance)
         autos = pair_numbers(len(identity)).diagonal()
@@ -123,6 +128,9 @@ class Gaussian:
     def chi2(self, model: Array, comparison: Comparison) -> float:
         return comparison.deviance
 
+    def for_values(self, values: Array) -> "Gaussian":
+        return Gaussian(replace(self._spectra, values=values), self._precision)
+
 
 class HamimecheLewis:
     """−2 ln L = xᵀ Σ⁻¹ x, where x lists C_f^½ g(C^−½ R C^−½) C_f^½ (arXiv:0801.0554).
@@ -132,10 +140,10 @@ class HamimecheLewis:
 
     chi2_variance = 1.0
 
-    def __init__(self, spectra: CrossSpectra) -> None:
-        assert not (spectra.covariance is None or spectra.noise is None or spectra.fiducial is None)
+    def __init__(self, spectra: CrossSpectra, precision: _Precision) -> None:
+        assert spectra.noise is not None and spectra.fiducial is not None
         self._noise, self._measured = spectra.noise, spectra.values + spectra.noise
-        self._precision = _Precision(spectra.covariance, spectra.values.shape[-1])
+        self._spectra, self._precision = spectra, precision
         self._fiducial_root = _power(spectra.fiducial + spectra.noise, 0.5)
         self.whitener = _power(_at_least(self._measured, self._noise), -0.5)
         self.metric: Metric = _CovarianceMetric(
@@ -171,6 +179,9 @@ class HamimecheLewis:
     def chi2(self, model: Array, comparison: Comparison) -> float:
         return comparison.deviance
 
+    def for_values(self, values: Array) -> "HamimecheLewis":
+        return HamimecheLewis(replace(self._spectra, values=values), self._precision)
+
 
 def _transform(x: Array) -> Array:
     """g(x) = sign(x − 1) √(2 (x − ln x − 1))."""
@@ -204,15 +215,18 @@ class _WishartMetric:
 class Wishart:
     """−2 ln L = Σ ν (tr C⁻¹R + ln|C|), as if each band were the mean product of ν modes."""
 
-    def __init__(self, spectra: CrossSpectra) -> None:
+    def __init__(self, spectra: CrossSpectra, offset: float | None = None) -> None:
         assert spectra.noise is not None and spectra.modes is not None
+        self._spectra = spectra
         self._noise, self._measured = spectra.noise, spectra.values + spectra.noise
         self._modes, count = spectra.modes, spectra.values.shape[-1]
         near = _at_least(self._measured, self._noise)
         self.whitener = np.linalg.inv(np.linalg.cholesky(near))
         self.metric: Metric = _WishartMetric(self._modes, self.whitener.mT @ self.whitener)
         # The constant that makes the deviance small, and so keeps its digits.
-        self._offset = self._modes @ (np.linalg.slogdet(near)[1] + count)
+        self._offset = (
+            self._modes @ (np.linalg.slogdet(near)[1] + count) if offset is None else offset
+        )
         excess = (2 * count**2 + 5 * count + 5) / ((count + 1) * self._modes)
         self.chi2_variance = float(1 + excess.mean())
 
@@ -233,6 +247,13 @@ class Wishart:
         covariance = model + self._noise
         excess = np.linalg.solve(covariance, self._measured - covariance)
         return float(self._modes @ (excess * excess.mT).sum(axis=(1, 2))) / 2
+
+    def for_values(self, values: Array) -> "Wishart":
+        """The constant follows Σ ν ln|R|."""
+        whitener = np.linalg.inv(np.linalg.cholesky(self._noise))
+        both = whitener @ np.array([self._spectra.values, values]) @ whitener.mT
+        old, new = linalg.softened_log(1 + np.linalg.eigvalsh(both)).sum(axis=-1) @ self._modes
+        return Wishart(replace(self._spectra, values=values), self._offset + new - old)
 
 
 def _power(matrices: Array, exponent: float) -> Array:

@@ -10,6 +10,8 @@ from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.recent import Recent
 from cobaya_deltamap.data.cross_spectra import GAUSSIAN, SpectraDataset
 from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.inference.angles.angle_fit import AngleFit
+from cobaya_deltamap.inference.angles.eb_powers import eb_filters
 from cobaya_deltamap.inference.band_powers import BandPowers
 from cobaya_deltamap.inference.cmb_covariance import CmbCovariance
 from cobaya_deltamap.inference.model.sky_model import SkyModel
@@ -20,6 +22,7 @@ from cobaya_deltamap.physics.windows import ARCMIN
 from .amplitudes import BandAmplitudes, smooth_foreground, steadied, variation_patterns
 from .band_fit import BandFit, BandProblem
 from .likelihoods import band_likelihood
+from .turning import AlignedSpectra, TurningSpectra, eb_data
 
 _GAUSSIAN_REACH = 20.0  # errors of r below zero that stand in for a singular covariance
 
@@ -35,6 +38,11 @@ class SpectraPart:
         _check_applicable(dataset, model)
         data = self._data = dataset.spectra
         self._model, self._likelihood = model, band_likelihood(data)
+        self._measured = AlignedSpectra(data.values, self._likelihood)
+        self._turning = (
+            TurningSpectra.of(data, self._likelihood, model) if model.needs.angles else None
+        )
+        self._turned: Recent[AlignedSpectra] = Recent()
         self._cmb = CmbCovariance(lambda spectra: data.binned(spectra[1]), data.lmax)
         self._smooth = smooth_foreground(data)
         self._weights = (
@@ -43,11 +51,13 @@ class SpectraPart:
         start = model.mixing({p.name: p.start for p in model.parameters}).matrix[0]
         patterns = variation_patterns(model, self._foreground_powers(start), data.ell)
         self._free = BandAmplitudes.of(data.ell.size, model.needs.flat_columns, list(patterns))
-        held = 2 * self._free.precisions @ self._problem(start).covariance.diagonal()
+        held = (
+            2 * self._free.precisions @ self._problem(start, self._measured).covariance.diagonal()
+        )
         count = len(dataset.channels)
         fitted = self._free.precisions.size - held
         self.degrees_of_freedom = round(data.ell.size * count * (count + 1) / 2 - fitted)
-        self._problems: Recent[tuple[BandProblem, Array]] = Recent()
+        self._problems: Recent[tuple[BandProblem, Array, AlignedSpectra]] = Recent()
         self._fits: Recent[tuple[BandFit, Evaluation]] = Recent()
 
     def with_maps(self, dataset: Dataset) -> "SpectraPart":
@@ -69,7 +79,7 @@ class SpectraPart:
             for (component, _), rows in zip(self._model.flat_terms, own, strict=True)
         }
 
-    def _problem(self, mixing: Array) -> BandProblem:
+    def _problem(self, mixing: Array, data: AlignedSpectra) -> BandProblem:
         """F is free, so any basis of the flat columns serves. An orthonormal one keeps digits."""
         if not np.isfinite(mixing).all():
             raise np.linalg.LinAlgError("the foreground spectra are not finite")
@@ -77,14 +87,22 @@ class SpectraPart:
         basis = flat @ np.linalg.inv(np.linalg.qr(self._weights @ flat, "r"))
         columns = np.concatenate([np.broadcast_to(mixing, (len(basis), *mixing.shape)), basis], 2)
         directions = self._free.directions(columns, self._smooth)
-        return BandProblem(self._likelihood, self._data.values, self._free, directions)
+        return BandProblem(data.likelihood, data.values, self._free, directions)
 
-    def _problem_at(self, params: Mapping[str, float]) -> tuple[BandProblem, Array]:
-        """Also the product of the gains of every two channels."""
+    def _aligned(self, angles: Array | None) -> AlignedSpectra:
+        """The spectra with each channel turned back by its angle."""
+        turning = self._turning
+        if turning is None or angles is None:
+            return self._measured
+        return self._turned.get(angles.tobytes(), lambda: turning.at(angles))
 
-        def compute() -> tuple[BandProblem, Array]:
-            mixing = self._model.mixing(params).matrix[0]
-            return self._problem(mixing), mixing[:, -1:] * mixing[:, -1]
+    def _problem_at(self, params: Mapping[str, float]) -> tuple[BandProblem, Array, AlignedSpectra]:
+        """Also the product of the gains of every two channels, and the spectra that it fits."""
+
+        def compute() -> tuple[BandProblem, Array, AlignedSpectra]:
+            mixing = self._model.mixing(params)
+            matrix, data = mixing.matrix[0], self._aligned(mixing.angles)
+            return self._problem(matrix, data), matrix[:, -1:] * matrix[:, -1], data
 
         return self._problems.get(self._model.key(params), compute)
 
@@ -92,10 +110,10 @@ class SpectraPart:
         cmb_key, cmb = self._cmb.total(params, spectra)
 
         def compute() -> tuple[BandFit, Evaluation]:
-            problem, gains = self._problem_at(params)
+            problem, gains, data = self._problem_at(params)
             found, deviance = problem.solve(gains * cmb)
-            chi2 = self._likelihood.chi2(found.model, found.comparison)
-            return found, Evaluation(chi2, deviance - chi2)
+            chi2 = data.likelihood.chi2(found.model, found.comparison)
+            return found, Evaluation(chi2, deviance - chi2 + data.penalty)
 
         return self._fits.get((cmb_key, self._model.key(params)), compute)
 
@@ -170,22 +188,41 @@ class SpectraPart:
         filters = self._filters(params, spectra, changes)
         covariance = np.linalg.inv(np.tensordot(filters, changes, ([1, 2, 3], [1, 2, 3])))
         score = -np.tensordot(changes, self._fit(params, spectra)[0].comparison.slope, 3) / 2
-        rows = data.window_rows.ravel()
-        shares = [np.bincount(rows, (gains * f).ravel(), len(data.windows)) for f in filters]
         windows = np.zeros((bands, 2, data.lmax + 1))
-        windows[:, 1] = covariance @ shares @ data.windows
+        windows[:, 1] = covariance @ self._windows(gains * filters)
         total = spectra.total(params["r"], params["s"])
         return BandPowers.normalized(
             np.ones(bands, int), covariance @ score, covariance, windows, total
         )
 
+    def eb_powers(self, params: Mapping[str, float], spectra: Spectra) -> BandPowers | None:
+        """Least squares in each band, for an EB with the shape of the CMB's EE."""
+        data = self._data
+        if data.eb is None:
+            return None
+        gains, angles = self._problem_at(params)[1], self._model.mixing(params).angles
+        shape = gains * data.binned(reference_spectra().scalar[0])
+        shapes = np.eye(data.ell.size)[:, :, None, None] * shape
+        measured = eb_data(data, self._likelihood, self._model)
+        values, covariance, filters = eb_filters(measured, angles, shapes)
+        return BandPowers.of_eb(values, covariance, self._windows(gains * filters))
+
+    def angle_fit(self) -> AngleFit | None:
+        if self._data.eb is None:
+            return None
+        return AngleFit.of(eb_data(self._data, self._likelihood, self._model))
+
+    def _windows(self, filters: Array) -> Array:
+        """What each C_ℓ of the sky adds to the product of each of `filters` with the spectra."""
+        rows, windows = self._data.window_rows.ravel(), self._data.windows
+        return np.array([np.bincount(rows, f.ravel(), len(windows)) for f in filters]) @ windows
+
 
 def _check_applicable(dataset: SpectraDataset, model: SkyModel) -> None:
-    for parameter in model.parameters:
-        if parameter.name.startswith("angle_"):
-            raise InputError(
-                f"{dataset.source}: it keeps only BB, so it cannot have {parameter.name}. Leave "
-                "that out."
-            )
+    if model.needs.angles and dataset.spectra.eb is None:
+        raise InputError(
+            f"{dataset.source}: it keeps only BB, so it cannot have angles. Prepare it from a "
+            "release that has EE and EB between all channels."
+        )
     if model.needs.separate_qu:
         raise InputError(f"{dataset.source}: separate_qu has no meaning for B modes. Leave it out.")

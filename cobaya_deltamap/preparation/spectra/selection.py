@@ -20,6 +20,7 @@ from cobaya_deltamap.data.cross_spectra import (
 from cobaya_deltamap.files.spectra.release import Release
 from cobaya_deltamap.physics.cmb import REFERENCE_LMAX, reference_spectra
 
+from .e_modes import with_usable_e_modes
 from .survey import SpectraSurvey
 
 log = logging.getLogger("cobaya_deltamap")
@@ -43,6 +44,7 @@ def spectra_dataset(survey: SpectraSurvey, lmin: int | None, lmax: int | None) -
     spectra = _trimmed(spectra)
     _check_values(spectra, release)
     _check_scale(spectra, release)
+    spectra = with_usable_e_modes(spectra, release)
     dataset = SpectraDataset.of(release.names, release.bands, spectra, source=str(release.path))
     _describe(dataset, release, kept)
     return dataset

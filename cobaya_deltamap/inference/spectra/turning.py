@@ -1,0 +1,69 @@
+"""The cross-spectra once every channel is turned back by its polarization angle."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.data.cross_spectra import GAUSSIAN, CrossSpectra, pair_numbers
+from cobaya_deltamap.data.field_products import FieldProducts
+from cobaya_deltamap.inference.angles.angle_fit import AngleFit
+from cobaya_deltamap.inference.angles.eb_weights import EbData, mean_columns
+from cobaya_deltamap.inference.model.sky_model import SkyModel
+
+from .amplitudes import smooth_foreground
+from .likelihoods import BandLikelihood
+
+
+def eb_data(spectra: CrossSpectra, likelihood: BandLikelihood, model: SkyModel) -> EbData:
+    """For `spectra` that have EE and EB. Like BB's, its errors follow the sky where they can."""
+    assert spectra.ee is not None and spectra.eb is not None
+    products = FieldProducts(spectra.ee, spectra.eb, spectra.values)
+    columns = np.einsum("bii->bi", smooth_foreground(spectra))[..., None] ** 0.5
+    columns = columns * mean_columns(model)
+    if spectra.likelihood == GAUSSIAN:
+        assert spectra.eb_covariance is not None
+        return EbData.from_covariance(products, likelihood.whitener, columns, spectra.eb_covariance)
+    assert spectra.noise is not None
+    return EbData.from_modes(products, spectra.noise, columns, _modes(spectra))
+
+
+def _modes(spectra: CrossSpectra) -> Array:
+    """The stated ones, or else the median of 2 C² / Var C over the channels' own BB."""
+    if spectra.modes is not None:
+        return spectra.modes
+    assert not (spectra.covariance is None or spectra.noise is None or spectra.fiducial is None)
+    autos = pair_numbers(spectra.values.shape[-1]).diagonal()
+    variances = np.einsum("bpbp->bp", spectra.covariance)[:, autos]
+    powers = np.einsum("bii->bi", spectra.fiducial + spectra.noise)
+    return np.median(2 * powers**2 / variances, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class AlignedSpectra:
+    """BB at some angles, with its `likelihood`. `penalty` is what EB adds to −2 ln L there."""
+
+    values: Array
+    likelihood: BandLikelihood
+    penalty: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class TurningSpectra:
+    """`likelihood` is that of the spectra as they were measured."""
+
+    likelihood: BandLikelihood
+    products: FieldProducts
+    fit: AngleFit
+
+    @classmethod
+    def of(
+        cls, spectra: CrossSpectra, likelihood: BandLikelihood, model: SkyModel
+    ) -> "TurningSpectra":
+        data = eb_data(spectra, likelihood, model)
+        return cls(likelihood, data.products, AngleFit.of(data))
+
+    def at(self, angles: Array) -> AlignedSpectra:
+        """For `angles` in radians."""
+        values = self.products.aligned_bb(angles)
+        return AlignedSpectra(values, self.likelihood.for_values(values), self.fit.deviance(angles))
