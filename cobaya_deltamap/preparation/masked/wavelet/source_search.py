@@ -19,7 +19,8 @@ from cobaya_deltamap.physics.point_sources import in_frame, per_jansky, values_a
 from .source_modes import SourceModes, source_templates
 from .weighting import Weighting
 
-THRESHOLD = 6.0  # σ, which noise reaches in about one survey in 300
+ALARM = 6.5  # σ, which noise reaches in under one survey in a thousand
+THRESHOLD = 5.0  # for further sources, of which a false one costs only its two modes
 _CANDIDATE = 0.8  # of the threshold, at the centre of a pixel
 _LOBES = 12.0  # the reach of a source's strong side lobes, in units of 1/ℓ
 _FAR_LOBES = 0.1  # of the brightest peak: fainter ones wait for the next round
@@ -42,14 +43,15 @@ class FoundSources:
 
 
 def find_sources(weighting: Weighting, cells: Cells, harmonics: Array) -> FoundSources:
-    """Those in `harmonics`, which has one row for each channel of the `cells`."""
+    """Those in `harmonics`, which has one row for each channel, if any reaches `ALARM`."""
     combined, weights = _combination(weighting, cells, harmonics)
     search = _Search.of(weighting, weights)
     positions, significance = np.zeros((2, 0)), np.zeros(0)
     templates, left, flux = np.zeros((0, 2 * combined.size), np.float32), combined, np.zeros(0)
     for _ in range(_ROUNDS):
         places, heights = search.peaks(left, positions)
-        if not heights.size or significance.size >= _MOST:
+        needed = THRESHOLD if significance.size else ALARM
+        if not (heights > needed).any() or significance.size >= _MOST:
             break
         positions, significance = np.hstack([positions, places]), np.append(significance, heights)
         new = source_templates(weighting.layout, places.T, weighting.harmonics)
