@@ -36,6 +36,16 @@ class PureB:
             + twice * to_harmonics((self._second.conj() * field).imag[None], lmax, 0)[0]
         )
 
+    def with_turned(self, qu: Array, lmax: int) -> Array:
+        """The `harmonics` of a map and of its `quarter_turn`, for little more than one of them."""
+        field, (once, twice) = as_complex(qu), _factors(lmax)
+        e, b = (
+            to_harmonics(self.weight * qu, lmax, 2)
+            + once * to_harmonics(as_pairs(self._first.conj() * field), lmax, 1)
+            + twice * to_harmonics(as_pairs(self._second.conj() * field)[:, None], lmax, 0)[:, 0]
+        )
+        return np.array([b, e])
+
     def transposed(self, alm: Array, lmax: int) -> tuple[Array, Array]:
         """The Q/U pattern that `harmonics` times `alm` integrates, and its part with w alone."""
         (once, twice), nside = _factors(lmax), self._nside

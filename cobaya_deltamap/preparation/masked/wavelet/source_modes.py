@@ -10,7 +10,6 @@ source's pure E harmonics lie in the span of T too, so the same operation serves
 """
 
 import logging
-from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import healpy as hp
@@ -19,7 +18,7 @@ import numpy as np
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.resources import require_memory
-from cobaya_deltamap.physics.harmonics import from_harmonics, quarter_turn
+from cobaya_deltamap.physics.harmonics import from_harmonics
 from cobaya_deltamap.physics.point_sources import in_frame, point_harmonics
 from cobaya_deltamap.preparation.masked.layout import Layout
 
@@ -50,6 +49,7 @@ class SourceModes:
         """For `source_templates`, fitted with these `weights` for each ℓ."""
         ell, m = (np.repeat(each, 2) for each in hp.Alm.getlm(len(weights) - 1))
         metric, counts = weights[ell] / weights.max(), np.where(m == 0, 1.0, 2.0)
+        templates = templates.view(np.float32)
         gram, root = np.zeros(2 * (len(templates),)), np.sqrt(metric * counts)
         for start in range(0, ell.size, _CHUNK):
             part = templates[:, start : start + _CHUNK] * root[start : start + _CHUNK]
@@ -102,47 +102,42 @@ def listed_sources(
             f"{modes:.0f}. List only the brightest in `sources`, or raise --lmax."
         )
     require_memory(
-        32.0 * count * (hp.Alm.getsize(lmax) + 4 * count),
+        16.0 * count * (hp.Alm.getsize(lmax) + 8 * count + 2 * _CHUNK),
         f"{source}: removing {count} sources up to ℓ = {lmax}",
         "List fewer in `sources`, or lower --lmax.",
     )
-    templates = source_templates(
-        layout, catalogue.T[seen], lambda maps: np.array([pure.harmonics(qu, lmax) for qu in maps])
-    )
+    templates = source_templates(catalogue[:, seen], layout, pure, lmax)
     return SourceModes.of(templates, fit_weights(layout, bands))
 
 
-def source_templates(
-    layout: Layout, positions: Iterable[Array], harmonics: Callable[[Iterable[Array]], Array]
-) -> Array:
-    """The `harmonics` of matched maps of Q and of U = 1 µK·sr at each Galactic position.
+def source_templates(positions: Array, layout: Layout, pure: PureB, lmax: int) -> Array:
+    """The pure B harmonics of matched maps of Q and of U = 1 µK·sr at each Galactic position.
 
-    They are viewed as real numbers, in single precision.
+    They are in single precision, because there are many.
     """
-    grid, rows = layout.grid, []
+    grid = layout.grid
+    rows = np.empty((positions.shape[1], 2, hp.Alm.getsize(lmax)), np.complex64)
     window = layout.window[1, hp.Alm.getlm(grid.lmax)[0]]
-    for position in positions:
-        place = in_frame(position[:, None], "G", grid.frame)
-        alm = window * point_harmonics(place, np.array([[1.0], [0.0]]), grid.lmax)
-        qu = from_harmonics(alm, grid.nside, grid.lmax, 2)
-        rows.append(harmonics([qu, quarter_turn(qu)]).view(float).astype(np.float32))
-    return np.concatenate(rows)
+    for pair, place in zip(rows, in_frame(positions, "G", grid.frame).T, strict=True):
+        alm = window * point_harmonics(place[:, None], np.array([[1.0], [0.0]]), grid.lmax)
+        pair[:] = pure.with_turned(from_harmonics(alm, grid.nside, grid.lmax, 2), lmax)
+    return rows.reshape(-1, rows.shape[-1])
 
 
 def fit_weights(layout: Layout, bands: Array) -> Array:
     """M at each ℓ: the inverse of the matched maps' noise, and less where the Galaxy is bright.
 
-    The error of the fit spreads to every ℓ. So each channel's noise counts relative to its own at
-    the tensors' peak, and the fit stops where a wide beam has left one of them nothing but noise.
+    The error of the fit spreads to every ℓ, and the cleaning needs the shallow channels too. So
+    each channel's noise counts relative to its own at the tensors' peak, with a weight of 1 / rms.
+    The fit thus ends where a wide beam has left a useful channel nothing but noise.
     """
     ell, covered = np.arange(bands.shape[1]), (bands**2).sum(axis=0)
-    noises = np.array(
-        [
-            each.observation.channel.noise.power(ell[-1])[1] * each.kernel[ell] ** 2
-            for each in layout.matchings
-        ]
-    )
+    noises = np.zeros((len(layout.depths), ell.size))
+    for row, matching, depth in zip(noises, layout.matchings, layout.depths, strict=True):
+        shape = matching.observation.channel.noise.power(ell[-1])[1] * matching.kernel[ell] ** 2
+        row[:] = shape / depth.precision[~layout.dropped].mean()
     peak = np.clip(_PEAK, *np.flatnonzero(covered * noises.all(axis=0))[[0, -1]])
-    relative = (noises / noises[:, peak, None]).mean(axis=0)
+    at_peak = noises[:, peak]
+    relative = np.average(noises / at_peak[:, None], axis=0, weights=at_peak**-0.5)
     power = relative * (1 + (_GALACTIC / np.maximum(ell, 1)) ** 2.5)
     return np.divide(covered, power, out=np.zeros(ell.size), where=power > 0)

@@ -47,14 +47,16 @@ def find_sources(weighting: Weighting, cells: Cells, harmonics: Array) -> FoundS
     combined, weights = _combination(weighting, cells, harmonics)
     search = _Search.of(weighting, weights)
     positions, significance = np.zeros((2, 0)), np.zeros(0)
-    templates, left, flux = np.zeros((0, 2 * combined.size), np.float32), combined, np.zeros(0)
+    templates, left, flux = np.zeros((0, combined.size), np.complex64), combined, np.zeros(0)
     for _ in range(_ROUNDS):
         places, heights = search.peaks(left, positions)
         needed = THRESHOLD if significance.size else ALARM
         if not (heights > needed).any() or significance.size >= _MOST:
             break
         positions, significance = np.hstack([positions, places]), np.append(significance, heights)
-        new = source_templates(weighting.layout, places.T, weighting.harmonics)
+        new = source_templates(places, weighting.layout, weighting.pure, len(weights) - 1)
+        if weighting.sources:
+            new[:] = weighting.sources.removed(new.astype(complex))
         modes = SourceModes.of(templates := np.vstack([templates, new]), weights)
         left = modes.removed(combined[None])[0]
         flux = np.hypot(*modes.amplitudes(combined[None]).reshape(-1, 2).T)
