@@ -30,6 +30,8 @@ _SURROUNDINGS = 16.0  # the FWHM over which the local variance is measured, in u
 _EDGE = 0.02  # of the largest variance: the foot of the taper is not searched
 _FLOOR = 0.2  # of the same: the rest of the sky spills into the taper
 _SAME = 1.5  # in units of 1/ℓ: what is left this near a source is not another one
+_PRECISE = 8.0  # σ, above which the bias of a peak's position would leave part of its source
+_NUDGE = 0.1  # in units of 1/ℓ, for the derivatives in a position
 _STEPS = 4  # refinements of a peak's position, each by a factor of 3
 
 
@@ -53,15 +55,44 @@ def find_sources(weighting: Weighting, cells: Cells, harmonics: Array) -> FoundS
         needed = THRESHOLD if significance.size else ALARM
         if not (heights > needed).any() or significance.size >= _MOST:
             break
+        if (bright := heights > _PRECISE).any():
+            places[:, bright] = _refined(places[:, bright], left, weighting, weights, search.scale)
         positions, significance = np.hstack([positions, places]), np.append(significance, heights)
-        new = source_templates(places, weighting.layout, weighting.pure, len(weights) - 1)
-        if weighting.sources:
-            new[:] = weighting.sources.removed(new.astype(complex))
+        new = _templates(places, weighting)
         modes = SourceModes.of(templates := np.vstack([templates, new]), weights)
         left = modes.removed(combined[None])[0]
         flux = np.hypot(*modes.amplitudes(combined[None]).reshape(-1, 2).T)
     order = np.argsort(-flux)
     return FoundSources(positions[:, order], flux[order], significance[order])
+
+
+def _templates(positions: Array, weighting: Weighting) -> Array:
+    """Those of `source_templates`, less what the listed sources take of them."""
+    lmax = weighting.bands.shape[1] - 1
+    templates = source_templates(positions, weighting.layout, weighting.pure, lmax)
+    if weighting.sources:
+        templates[:] = weighting.sources.removed(templates.astype(complex))
+    return templates
+
+
+def _refined(
+    positions: Array, harmonics: Array, weighting: Weighting, weights: Array, scale: float
+) -> Array:
+    """The positions after a Gauss-Newton step. The slope of the taper displaces a peak.
+
+    A source that is displaced by x has its flux a in the templates, and x a in their derivatives.
+    """
+    vectors = hp.ang2vec(*positions, lonlat=True)
+    nudges = _NUDGE * scale * _axes(vectors)
+    moved = np.concatenate([vectors[:, None], vectors[:, None] + nudges], axis=1)
+    templates = _templates(np.array(hp.vec2ang(moved.reshape(-1, 3), lonlat=True)), weighting)
+    templates = templates.reshape(len(vectors), 3, 2, -1)
+    templates[:, 1:] = (templates[:, 1:] - templates[:, :1]) / _NUDGE
+    modes = SourceModes.of(templates.reshape(-1, harmonics.size), weights)
+    fitted = modes.amplitudes(harmonics[None]).reshape(-1, 3, 2)
+    flux, slopes = fitted[:, :1], fitted[:, 1:]
+    steps = np.clip((slopes * flux).sum(axis=2) / (flux**2).sum(axis=2), -0.5, 0.5) / _NUDGE
+    return np.array(hp.vec2ang(vectors + np.einsum("sa,sax->sx", steps, nudges), lonlat=True))
 
 
 def _combination(weighting: Weighting, cells: Cells, harmonics: Array) -> tuple[Array, Array]:
@@ -152,15 +183,20 @@ class _Search:
 def _climb(vectors: Array, alm: Array, lmax: int, step: float) -> tuple[Array, Array]:
     """The positions of the maxima of Q² + U² near these unit vectors, and its values there."""
     offsets, rows = np.mgrid[-2:3, -2:3].reshape(2, -1).T / 2, np.arange(len(vectors))
-    east = np.cross([0.0, 0.0, 1.0], vectors)
-    east /= np.linalg.norm(east, axis=1, keepdims=True)
-    axes = np.stack([east, np.cross(vectors, east)], axis=1)
+    axes = _axes(vectors)
     for level in range(_STEPS):
         trials = vectors[:, None] + 1.5 * step / 3**level * offsets @ axes
         positions = np.array(hp.vec2ang(trials.reshape(-1, 3), lonlat=True))
         power = (values_at(positions, alm, lmax) ** 2).sum(axis=0).reshape(len(vectors), -1)
         vectors = trials[rows, power.argmax(axis=1)]
     return np.array(hp.vec2ang(vectors, lonlat=True)), power.max(axis=1)
+
+
+def _axes(vectors: Array) -> Array:
+    """Unit vectors to the east and to the north of each of these."""
+    east = np.cross([0.0, 0.0, 1.0], vectors)
+    east /= np.linalg.norm(east, axis=1, keepdims=True)
+    return np.stack([east, np.cross(vectors, east)], axis=1)
 
 
 def _arcmin(radians: float) -> float:
