@@ -1,0 +1,181 @@
+"""Point sources, in maps that were made without the package: removing them, and finding them."""
+
+import healpy as hp
+import numpy as np
+import pytest
+from support import ARCMIN, draw_alm, draw_cmb, editing, observe, write_qu, write_survey
+from surveys import latitude, write_mask
+
+from cobaya_deltamap import InputError, load_dataset, prepare
+from cobaya_deltamap.physics.harmonics import quarter_turn
+from cobaya_deltamap.preparation.masked.gaps import Mask
+from cobaya_deltamap.preparation.masked.projector import Projector
+from cobaya_deltamap.preparation.masked.scales import REACH, Scales
+from cobaya_deltamap.preparation.survey.reader import read_survey
+
+NPIX, ELL, FINE = 12 * 32**2, np.arange(96), 64
+KEPT = np.abs(latitude(32)) > 15
+BEAMS = {40: 150.0, 100: 120.0, 150: 100.0, 350: 90.0}
+BRIGHT = hp.ang2pix(FINE, [40.0, 200.0, 300.0], [50.0, -35.0, 23.0], lonlat=True)
+
+
+def points(pixels, qu):
+    """The harmonics of sources with these integrals of Q and U, each in one pixel of a fine map."""
+    maps = np.zeros((3, 12 * FINE**2))
+    maps[1:, pixels] = np.asarray(qu) / hp.nside2pixarea(FINE)
+    return hp.map2alm(maps, 95, iter=0)
+
+
+def positions(pixels):
+    return np.array(hp.pix2ang(FINE, pixels, lonlat=True))
+
+
+def noise(rng, level):
+    return rng.normal(0, level / hp.nside2resol(32, arcmin=True), (2, NPIX))
+
+
+def projector(folder, catalogue, **top):
+    blank = write_qu(folder / "blank.fits", np.zeros((2, NPIX)), **top)
+    channels = [
+        {"frequency": nu, "map": blank, "noise": 30, "fwhm_arcmin": BEAMS[nu]} for nu in (40, 350)
+    ]
+    survey = read_survey(write_survey(folder, channels), 60, REACH)
+    dust = noise(np.random.default_rng(0), 1)[None]
+    scales = Scales(None, (12, 60))
+    return Projector.of(
+        survey.channels, scales, Mask(KEPT), lambda _: dust, source="test", catalogue=catalogue
+    )
+
+
+@pytest.fixture(scope="module")
+def crowded(tmp_path_factory):
+    """So many sources that they take a fifth of the modes, some in the taper, and one twice."""
+    pixels = np.random.default_rng(1).choice(12 * FINE**2, 330, replace=False)
+    catalogue = positions([*pixels, pixels[0]])
+    return pixels, projector(tmp_path_factory.mktemp("crowded"), catalogue)
+
+
+@pytest.fixture(scope="module")
+def unlisted(tmp_path_factory):
+    return projector(tmp_path_factory.mktemp("unlisted"), None)
+
+
+def cells(setup, maps):
+    return setup.dataset(setup.reduce(maps), {}).cells
+
+
+@pytest.mark.parametrize("turn", [np.asarray, quarter_turn], ids=["B", "E"])
+def test_listed_sources_vanish_whatever_their_flux_in_each_channel(crowded, unlisted, turn):
+    (pixels, listed), rng = crowded, np.random.default_rng(0)
+    alms = [points(pixels, rng.standard_normal((2, pixels.size))) for _ in range(2)]
+    maps = [turn(observe(alm, 32, BEAMS[nu])) for alm, nu in zip(alms, (40, 350), strict=True)]
+    left, before = (np.einsum("brii->i", cells(s, maps).products) for s in (listed, unlisted))
+    assert (left < 1e-3 * before).all()
+
+
+def test_the_catalogue_is_turned_to_the_frame_of_the_maps(tmp_path):
+    equatorial = hp.ang2pix(FINE, [190.0], [20.0], lonlat=True)
+    catalogue = hp.Rotator(coord=["C", "G"])(*positions(equatorial), lonlat=True).reshape(2, 1)
+    weighting = projector(tmp_path, catalogue, coord="C").wavelet.weighting
+    qu = observe(points(equatorial, [[1.0], [2.0]]), 32, BEAMS[40])
+    left, before = weighting.harmonics([qu]), weighting.pure.harmonics(qu, 60)
+    assert np.linalg.norm(left) < 0.01 * np.linalg.norm(before)
+
+
+def test_response_noise_and_modes_follow_the_projection(crowded, unlisted):
+    """A red sky, whose power the projection moves to higher ℓ, and white noise."""
+    (pixels, listed), rng, count = crowded, np.random.default_rng(0), 100
+    sky = np.array([3, 1])[:, None] * (ELL > 1) * (ELL + 5.0) ** -3
+    found = [
+        cells(listed, [observe(draw_alm(rng, *sky), 32, BEAMS[40]), noise(rng, 30)])
+        for _ in range(count)
+    ]
+    first = found[0]
+    expected = np.stack([np.tensordot(first.response, sky, 2), first.noise[..., 1, 1]], axis=-1)
+    ratios = np.einsum("nbrii->nbri", np.array([each.products for each in found])) / expected
+    by_band = ratios.mean(axis=(0, 2))
+    error = np.sqrt(2 / first.modes.sum(axis=1) * (1 / count + 1 / 8))[:, None]
+    assert (np.abs(by_band - 1) < 3 * error).all()
+    plain = cells(unlisted, np.zeros((2, 2, NPIX)))
+    assert (
+        np.tensordot(first.response[-1], sky).sum()
+        > 1.2 * np.tensordot(plain.response[-1], sky).sum()
+    )
+    full_sky = (first.needlets**2 @ (2 * ELL[:61] + 1)).sum()
+    lost = 1 - first.modes.sum() / plain.modes.sum()
+    assert lost == pytest.approx(2 * pixels.size / full_sky, rel=0.15)
+
+
+def test_more_sources_than_modes_are_refused(tmp_path):
+    with pytest.raises(InputError, match="List only the brightest"):
+        projector(tmp_path, positions(np.arange(0, 12 * FINE**2, 10)))
+
+
+def survey(folder, polarized_flux=0.0, **top):
+    """A CMB, a Galaxy with bright clumps of dust, and the `BRIGHT` sources in Jy."""
+    rng, channels = np.random.default_rng(0), []
+    cmb, red = draw_cmb(rng, 0.01, 95), (ELL > 1) * (ELL + 1.0) ** -2.5
+    dust = draw_alm(rng, red, red) + points(rng.choice(12 * FINE**2, 5), np.full((2, 5), 0.1))
+    synchrotron = draw_alm(rng, red, red)
+    radio = points(BRIGHT, polarized_flux * np.array([[1.0, 0.0, 0.6], [0.0, -1.0, 0.8]]))
+    for nu, fwhm in BEAMS.items():
+        x = nu / 56.78
+        to_cmb = np.expm1(x) ** 2 / (x**2 * np.exp(x))
+        sky = 10 * dust * (nu / 350) ** 1.6 + 3 * synchrotron * (nu / 40) ** -3.0
+        sky = cmb + to_cmb * (sky + 3.255e-3 * radio * (nu / 100) ** -2.45)
+        name = write_qu(folder / f"{nu}.fits", observe(sky, 32, fwhm) + noise(rng, 3))
+        channels.append({"frequency": nu, "fwhm_arcmin": fwhm, "noise": 3, "map": name})
+    return write_survey(folder, channels, mask=write_mask(folder, KEPT), pixel_window=False, **top)
+
+
+def run(path, **options):
+    options = {"lmin": 12, "lmax": 60} | options
+    return load_dataset(
+        prepare(path, out=path.parent / "out", force=True, progress=False, **options)
+    )
+
+
+def test_clumps_of_the_galaxy_are_no_sources(tmp_path, caplog):
+    run(survey(tmp_path))
+    assert "source" not in caplog.text.replace(str(tmp_path), "")
+    assert not list((tmp_path / "out").glob("*.csv"))
+
+
+def test_bright_sources_are_found_and_can_be_given_back(tmp_path, caplog):
+    (tmp_path / "known.txt").write_text("glon glat\n{} {}\n".format(*positions(BRIGHT[0])))
+    path = survey(tmp_path, 3.0, sources="known.txt")
+    before = run(path).cells
+    assert "2 unlisted point sources" in caplog.text
+    found = np.genfromtxt(tmp_path / "out" / "found_sources.csv", delimiter=",", skip_header=1).T
+    nearness = hp.ang2vec(*found[:2], lonlat=True) @ np.array(hp.pix2vec(FINE, BRIGHT))
+    assert found.shape[1] == 3 and (nearness.max(axis=0) > np.cos(15 * ARCMIN)).all()
+    np.testing.assert_allclose(found[2, :2], 3.0, rtol=0.15)
+    caplog.clear()
+    with editing(path) as content:
+        content["sources"] = "out/found_sources.csv"
+    after = run(path).cells
+    assert "unlisted" not in caplog.text
+    assert after.products[-1, :, 1, 1].sum() < before.products[-1, :, 1, 1].sum()
+
+
+def test_a_catalogue_that_the_survey_reads_is_not_replaced(tmp_path):
+    (tmp_path / "out").mkdir()
+    (own := tmp_path / "out" / "found_sources.csv").write_text("glon,glat\n1,0\n")
+    run(survey(tmp_path, 3.0, sources="out/found_sources.csv"))
+    assert own.read_text() == "glon,glat\n1,0\n"
+    assert len((tmp_path / "out" / "found_sources_2.csv").read_text().splitlines()) == 5
+
+
+def test_a_catalogue_without_a_wavelet_part_is_said_to_be_idle(tmp_path, caplog):
+    (tmp_path / "known.txt").write_text("glon glat\n10 50\n")
+    run(survey(tmp_path, sources="known.txt"), lmin=2, lmax=3)
+    assert "`sources` is not used" in caplog.text
+
+
+@pytest.mark.parametrize(("count", "costly"), [(5, False), (120, True)])
+def test_costly_holes_point_to_sources(tmp_path, caplog, count, costly):
+    path, kept = survey(tmp_path), KEPT.copy()
+    kept[np.random.default_rng(0).choice(np.flatnonzero(KEPT), count)] = False
+    write_mask(tmp_path, kept)
+    run(path, lmax=40)
+    assert ("list those in `sources`" in caplog.text) == costly
