@@ -25,15 +25,15 @@ def fifteen_bands(nside: int) -> SmoothedDataset:
 
 
 def seconds(*functions: Callable[[], Any], budget: float = 3.0) -> list[float]:
-    """The median time of each function. They take turns, so that all see the same machine."""
+    """The median CPU time of each function. They take turns, so that all see the same machine."""
     times: list[list[float]] = [[] for _ in functions]
-    end = time.perf_counter() + budget
-    while time.perf_counter() < end or len(times[0]) < 3:
+    end = time.process_time() + budget
+    while time.process_time() < end or len(times[0]) < 3:
         for function, record in zip(functions, times, strict=True):
             for _ in range(2):  # the second call finds its data in the cache, as in a chain
-                start = time.perf_counter()
+                start = time.process_time()
                 function()
-            record.append(time.perf_counter() - start)
+            record.append(time.process_time() - start)
     return [float(np.median(record)) for record in times]
 
 
