@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -14,11 +15,13 @@ from matplotlib.figure import Figure
 from cobaya_deltamap import Posterior, band_spectrum, fit
 from cobaya_deltamap.analysis.checks.diagnostics import diagnose
 from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.files.datasets.run_file import MCMC_SETTINGS, RUN_FILE
 from cobaya_deltamap.physics.cmb import reference_spectra
 
 from . import power_laws
 from .cross_spectra import FREE_DERIVATIVE, UNIFORM
+from .intervals import marginal_r
 from .releases import prepare_release, release
 from .report import save, table
 from .study import Study
@@ -28,16 +31,28 @@ _GRID = np.linspace(0, 0.3, 151)
 _SAMPLER = {"mcmc": MCMC_SETTINGS | {"seed": 1}}
 
 
-def _run_file(name: str, params: dict[str, Any] | None = None, **options: Any) -> Any:
-    """The chain of the run file that `prepare` writes, with these changes."""
+def _run_file(name: str) -> dict[str, Any]:
+    """The chain of the run file that `prepare` writes."""
     with TemporaryDirectory() as folder:
         info = yaml_load_file(str(prepare_release(name, Path(folder)).with_name(RUN_FILE)))
-        info["likelihood"]["cobaya_deltamap.DeltaMap"] |= options
-        info["params"] |= params or {}
-        return run(info | {"sampler": _SAMPLER, "output": None})[1]
+        return _sampled(info | {"output": None})
 
 
-def _power_laws(name: str) -> Any:
+def _sampled(info: dict[str, Any]) -> dict[str, Any]:
+    samples = run(info | {"sampler": _SAMPLER})[1].samples(skip_samples=0.3, to_getdist=True)
+    return {"limit": float(samples.confidence("r", 0.05, upper=True))}
+
+
+def _integrated(dataset: Dataset, **options: Any) -> dict[str, Any]:
+    """The limit and the density of r, more precisely than a chain gives them."""
+    posterior = Posterior(dataset, **options)
+    found = marginal_r(posterior, fit(posterior).params, 256)
+    density = np.interp(_GRID, found.grid, found.probability / found.probability.max(), right=0)
+    limit = np.interp(0.95, found.probability.cumsum() - found.probability / 2, found.grid)
+    return {"limit": float(limit), "density": np.round(density, 4).tolist()}
+
+
+def _power_laws(name: str) -> dict[str, Any]:
     """A chain of the experiments' own model, in our likelihood. BKP's has no synchrotron."""
     function, fixed = power_laws.deviance(release(name)), ["s"]
     start = power_laws.START | ({"A_s": 0.0, "alpha_d": -0.42} if name == "BKP" else {})
@@ -56,40 +71,38 @@ def _power_laws(name: str) -> Any:
         for p in free
     }
     external = {"external": likelihood, "input_params": list(params)}
-    return run({"likelihood": {"own": external}, "params": params, "sampler": _SAMPLER})[1]
+    return _sampled({"likelihood": {"own": external}, "params": params})
 
 
-def _chains(name: str) -> dict[str, Callable[[], Any]]:
-    kept = release(name).stated_model.foregrounds or ()
-    uniform, derivative = ({k: each[k] for k in kept} for each in (UNIFORM, FREE_DERIVATIVE))
-    flat: dict[str, Any] = {"foreground_prior": "flat"}
+def _models(name: str) -> dict[str, Callable[[], dict[str, Any]]]:
+    dataset = release(name)
+    stated = dataset.stated_model
+    uniform, derivative = (
+        {k: each[k] for k in stated.foregrounds or ()} for each in (UNIFORM, FREE_DERIVATIVE)
+    )
+    priors = {name: prior for name, prior in stated.priors.items() if name != "s"}
     return {
-        "The run file": lambda: _run_file(name),
-        "Uniform spectra": lambda: _run_file(name, foregrounds=uniform, **flat),
-        "Flat prior on δβ_d": lambda: _run_file(name, foregrounds=derivative, **flat),
-        "The run file, with s free": lambda: _run_file(name, {"s": {"prior": [0.1, 5], "ref": 1}}),
-        "Power laws in ℓ": lambda: _power_laws(name),
-    }
-
-
-def _summary(sampler: Any) -> dict[str, Any]:
-    samples = sampler.samples(skip_samples=0.3, to_getdist=True)
-    density = samples.get1DDensity("r")
-    inside = (density.bounds()[0] <= _GRID) & (density.bounds()[1] >= _GRID)
-    return {
-        "limit": float(samples.confidence("r", 0.05, upper=True)),
-        "density": np.round(density.Prob(_GRID) * inside, 4).tolist(),
+        "Default": lambda: _integrated(dataset),
+        "Default, from the run file's chain": lambda: _run_file(name),
+        "Default, with s free": lambda: _integrated(
+            replace(dataset, stated_model=replace(stated, priors=priors))
+        ),
+        "Uniform spectra": lambda: _integrated(dataset, foregrounds=uniform),
+        "Flat prior on δβ_d": lambda: _integrated(
+            dataset, foregrounds=derivative, foreground_prior="flat"
+        ),
+        "Power laws in ℓ, from a chain": lambda: _power_laws(name),
     }
 
 
 def _results(study: Study) -> dict[str, dict[str, Any]]:
-    """Each chain's limit and density, by release and model. Those that are stored are kept."""
+    """Each limit, by release and model. Those that are stored are kept."""
     path = study.store / "observed.json"
     found = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
     for name in _PUBLISHED:
-        for model, chain in _chains(name).items():
+        for model, compute in _models(name).items():
             if model not in found.setdefault(name, {}):
-                found[name][model] = _summary(chain())
+                found[name][model] = compute()
                 path.write_text(json.dumps(found), encoding="utf-8")
     return found
 
@@ -102,7 +115,7 @@ def _figure(results: dict[str, dict[str, Any]], path: Path) -> str:
     figure = Figure(figsize=(10, 3.9), layout="constrained")
     left, right = figure.subplots(1, 2)
     for index, (name, published) in enumerate(_PUBLISHED.items()):
-        colour, ours = f"C{1 - index}", results[name]["The run file"]
+        colour, ours = f"C{1 - index}", results[name]["Default"]
         left.plot(_GRID, ours["density"], color=colour, label=f"{name}: $r < {ours['limit']:.3f}$")
         left.axvline(ours["limit"], color=colour, lw=0.8)
         left.axvline(published, color=colour, ls=":", label=f"{name}, published: $r < {published}$")
@@ -116,10 +129,10 @@ def _figure(results: dict[str, dict[str, Any]], path: Path) -> str:
     for r, style, label in ((0.0, "-", "lensing"), (0.07, "--", "lensing and $r = 0.07$")):
         total = reference_spectra().total(r, 1.0)[1, ell]
         right.plot(ell, _d_ell(ell) * total, style, color="0.3", lw=1, label=label)
-    left.set(xlabel="$r$", ylabel="posterior / its peak", xlim=(0, 0.2), ylim=(0, 1.05))
+    left.set(xlabel="$r$", ylabel="posterior / its peak", xlim=(0, 0.25), ylim=(0, 1.05))
     right.set(xlabel="$\\ell$", ylabel="CMB $\\ell(\\ell+1)\\,C_\\ell^{BB}/2\\pi$ in µK²")
-    for axes in (left, right):
-        axes.legend(fontsize="small", framealpha=1, edgecolor="none")
+    left.legend(fontsize="small", frameon=False, loc="upper right")
+    right.legend(fontsize="small", frameon=False, loc="upper left")
     return save(figure, path)
 
 
@@ -127,7 +140,7 @@ def limits(study: Study) -> dict[str, str]:
     results = _results(study)
     rows = [
         [model, *(f"{results[n][model]['limit']:.3f}" for n in _PUBLISHED)]
-        for model in results["BKP"]
+        for model in _models("BKP")
     ]
     rows.append(["Published", *map(str, _PUBLISHED.values())])
     fields = {"limits": table(("Model", *_PUBLISHED), rows)}
