@@ -17,6 +17,7 @@ from .minimizer import minimize
 
 ESTIMATORS = ("iterative", "joint")
 _NEGATIVE_REACH = 0.8  # of the way to where S + N_c is singular and the likelihood has a spike
+_ANGLE_REACH = 0.1  # degrees
 _RELATIVE_CHANGE = 1e-3  # the paper's criterion on r, here applied to s as well
 
 
@@ -68,6 +69,7 @@ def fit(
     params = {**posterior.start, **(start or {}), **fixed}
     with blas_threads(posterior.matrix_size):
         free = [p for p in posterior.parameters if p.name not in fixed]
+        _align(posterior, params, [p for p in free if p.name.startswith("angle_")])
         search = _iterate if estimator == "iterative" else _maximize
         searches, iterations = search(posterior, params, free, max_iterations)
         if negative_r and params["r"] == 0:
@@ -126,6 +128,21 @@ class _Search:
         params.update(space.decode(found.x) | self.at_bounds)
 
 
+def _align(posterior: Posterior, params: dict[str, float], angles: list[Parameter]) -> None:
+    """Bring the angles close, or other parameters would run to their bounds to absorb the leak.
+
+    A prior about the start holds the combinations that leak little.
+    """
+    start, function = dict(params), deviance(posterior)
+
+    def with_prior(point: Mapping[str, float]) -> float:
+        moved = sum((point[p.name] - start[p.name]) ** 2 for p in angles)
+        return function(point) + moved / _ANGLE_REACH**2
+
+    if angles:
+        _Search(angles, {}).run(with_prior, params)
+
+
 def _iterate(
     posterior: Posterior,
     params: dict[str, float],
@@ -152,9 +169,6 @@ def _maximize(
 ) -> tuple[list[_Search], int]:
     """All parameters at once, which counts as one iteration."""
     offsets = log_offsets(posterior, params)
-    # The foregrounds' parameters would run to their bounds to absorb what wrong angles leak.
-    if angles := [p for p in free if p.name.startswith("angle_")]:
-        _Search(angles, offsets).run(deviance(posterior), params)
     # Steps in r and s are cheap, so they are brought close first.
     cmb = [p.name for p in posterior.cosmology.parameters]
     _Search([p for p in free if p.name in cmb], offsets).run(deviance(posterior), params)
