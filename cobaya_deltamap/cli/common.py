@@ -86,7 +86,8 @@ def add_model(parser: argparse.ArgumentParser, *, without: Sequence[str] = ()) -
         "--free",
         nargs="+",
         metavar="NAME",
-        help="optional parameters to fit as well: A_lens for delensed maps, or systematics",
+        help="optional parameters to fit as well: A_lens for delensed maps, or systematics such as "
+        "gain_40GHz. 'angle_*' is every channel's angle",
     )
     if "cosmology" not in without:
         add_values(group, "--cosmology", "CAMB parameters (default: the paper's, with tau=0.066)")

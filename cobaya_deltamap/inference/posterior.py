@@ -45,8 +45,8 @@ class Posterior:
 
     The keyword `options` are those of `Options`. `spectra` is the cosmology that r and s rescale,
     by default the paper's. `systematics` names the optional parameters that are to be free,
-    such as "gain_40GHz" or "A_lens". The `priors` that a dataset states are not part of the
-    likelihood: `fit` and Cobaya add them.
+    such as "gain_40GHz", "A_lens" or, for all channels, "angle_*". The `priors` that a dataset
+    states are not part of the likelihood: `fit` and Cobaya add them.
 
     Public: `parameters`, `degrees_of_freedom`, `description`, `evaluate`, `log_likelihood` and
     `with_maps`. The other members serve this package, which can also give the constructor `Terms`

@@ -1,5 +1,6 @@
 """From parameter values to the mixing matrix: foreground columns and instrument systematics."""
 
+import fnmatch
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 
@@ -104,8 +105,9 @@ class SkyModel:
         self._order = np.append(np.argsort(has_prior, kind="stable"), len(has_prior))
 
         known = systematic_parameters(dataset.channels)
-        chosen = [known[choose("systematic", name, known)] for name in systematics]
-        self.systematics = tuple(systematics)
+        matched = [name for each in systematics for name in fnmatch.filter(known, each) or [each]]
+        self.systematics = tuple(dict.fromkeys(matched))
+        chosen = [known[choose("systematic", name, known)] for name in self.systematics]
         self._systematics = {parameter.name.split("_")[0] for parameter in chosen}
         self.parameters = (*foreground_parameters(options), *chosen)
         self.needs = Needs(
