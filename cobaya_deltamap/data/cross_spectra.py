@@ -169,6 +169,15 @@ class SpectraDataset(Dataset):
         selected, rows = super().select(names), [self.index(name) for name in names]
         return replace(selected, spectra=self.spectra.of_channels(rows))
 
+    @property
+    def eb_advice(self) -> str:
+        if self.spectra.eb is not None:
+            return ""
+        return (
+            "This dataset keeps only BB. For polarization angles, prepare it from a release that "
+            "has EE and EB between all channels."
+        )
+
     def misfit_cause(self, low: bool, row: int | None) -> str:
         errors = "`modes`" if self.spectra.covariance is None else "the covariance"
         if low:

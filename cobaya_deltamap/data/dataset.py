@@ -190,6 +190,11 @@ class Dataset(ABC):
     def noiseless(self) -> bool:
         return not any(c.noise.level or c.noise.pixel_level for c in self.channels)
 
+    @property
+    def eb_advice(self) -> str:
+        """If the dataset keeps products between channels, but not their EB: how to get that."""
+        return ""
+
     def misfit_cause(self, low: bool, row: int | None) -> str:
         """What may explain a χ² that is too `low` or too high, in one channel's `row` or in all."""
         if low:

@@ -143,6 +143,15 @@ class MaskedDataset(Dataset):
                 "prepare the dataset again."
             ) from None
 
+    @property
+    def eb_advice(self) -> str:
+        if self.cells is None or self.cells.eb is not None:
+            return ""
+        return (
+            "This wavelet part is from an earlier release, and has no EB. Prepare the dataset "
+            "again to give it polarization angles."
+        )
+
     def misfit_cause(self, low: bool, row: int | None) -> str:
         splits = self.cells.splits if self.cells else np.ones(len(self.channels))
         if (splits.min() if row is None else splits[row]) == 1:

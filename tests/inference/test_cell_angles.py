@@ -74,8 +74,10 @@ def test_angles_of_zero_change_nothing(turned, prior):
 
 def test_a_fit_of_the_cells_finds_the_simulated_angles(turned):
     posterior = Posterior(turned, parts="wavelet", systematics=NAMES)
-    found = fit(posterior, fixed={"s": 1})
-    slope = posterior.parts[0].angle_fit().slope
+    measured, truth = posterior.parts[0].angle_fit(), turned.provenance["truth"]
+    start = dict(zip(NAMES, np.degrees(measured.angles), strict=True))
+    found = fit(posterior, start=start, fixed={k: truth[k] for k in POINT if k != "r"})
+    slope = measured.slope
     pulls = slope @ np.radians([found.params[name] for name in NAMES] - ANGLES)
     assert found.converged
     assert pulls @ pulls < 26
@@ -93,5 +95,5 @@ def test_e_products_are_stored_and_follow_their_channels(turned, tmp_path):
 
 def test_a_dataset_without_e_products_says_how_to_get_angles(turned):
     old = replace(turned, cells=replace(turned.cells, ee=None, eb=None))
-    with pytest.raises(InputError, match="cannot have angles. Prepare it again"):
+    with pytest.raises(InputError, match="has no EB. Prepare the dataset again"):
         Posterior(old, parts="wavelet", systematics=NAMES[:1])

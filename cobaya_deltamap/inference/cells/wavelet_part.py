@@ -176,11 +176,8 @@ class WaveletPart:
 
 def _check_applicable(dataset: MaskedDataset, model: SkyModel) -> None:
     remedy = "Use `parts: exact`, or prepare the maps with --lmax 11."
-    if model.needs.angles and dataset.cells and dataset.cells.eb is None:
-        raise InputError(
-            f"{dataset.source}: it is from an earlier release, whose wavelet part kept no E modes "
-            "and so cannot have angles. Prepare it again, or use `parts: exact`."
-        )
+    if model.needs.angles and dataset.eb_advice:
+        raise InputError(f"{dataset.source}: {dataset.eb_advice} Or use `parts: exact`.")
     if model.needs.separate_qu:
         raise InputError(f"{dataset.source}: separate_qu has no meaning for B modes. Leave it out.")
     for channel in dataset.channels:

@@ -219,10 +219,7 @@ class SpectraPart:
 
 
 def _check_applicable(dataset: SpectraDataset, model: SkyModel) -> None:
-    if model.needs.angles and dataset.spectra.eb is None:
-        raise InputError(
-            f"{dataset.source}: it keeps only BB, so it cannot have angles. Prepare it from a "
-            "release that has EE and EB between all channels."
-        )
+    if model.needs.angles and dataset.eb_advice:
+        raise InputError(f"{dataset.source}: {dataset.eb_advice}")
     if model.needs.separate_qu:
         raise InputError(f"{dataset.source}: separate_qu has no meaning for B modes. Leave it out.")
