@@ -1,17 +1,19 @@
 """The cleaned CMB's band powers, from every part of a posterior."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.resources import blas_threads
+from cobaya_deltamap.inference.band_powers import BandPowers
 from cobaya_deltamap.inference.posterior import Posterior
 from cobaya_deltamap.physics.cmb import Spectra
 
 FIELDS = ("EE", "BB")
+_ALL_FIELDS = (*FIELDS, "EB")
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +23,9 @@ class BandSpectrum:
     Each estimates the sum over ℓ of its window times its field's C_ℓ. `ell` is the window's mean
     multipole and `width` its rms. `spectra` and `params` are the sky that set the weights, and
     whose leak between E and B has been subtracted.
+
+    `eb` has the bands of the field "EB", if the dataset measures any. The channels are first
+    turned back by any angles in `params`.
     """
 
     fields: list[str]
@@ -31,14 +36,16 @@ class BandSpectrum:
     windows: Array
     spectra: Spectra
     params: dict[str, float]
+    eb: "BandSpectrum | None" = None
 
     @property
     def errors(self) -> Array:
         return np.sqrt(self.covariance.diagonal())
 
     def expected(self, spectra: Array) -> Array:
-        """The mean of `values` for a sky with these rows EE and BB."""
-        rows = [FIELDS.index(field) for field in self.fields]
+        """The mean of `values` for a sky with these rows EE and BB, and no EB."""
+        rows = [_ALL_FIELDS.index(field) for field in self.fields]
+        spectra = np.pad(spectra[:2], ((0, 1), (0, 0)))
         return (self.windows * spectra[rows, : self.windows.shape[1]]).sum(axis=1)
 
 
@@ -52,6 +59,11 @@ def band_spectrum(posterior: Posterior, params: Mapping[str, float]) -> BandSpec
     params, spectra = posterior.cosmology.at(params)
     with blas_threads(posterior.matrix_size):
         found = [part.band_powers(params, spectra) for part in posterior.parts]
+        eb = [each for part in posterior.parts if (each := part.eb_powers(params, spectra))]
+    return replace(_joined(found, spectra, params), eb=_joined(eb, spectra, params) if eb else None)
+
+
+def _joined(found: list[BandPowers], spectra: Spectra, params: Mapping[str, float]) -> BandSpectrum:
     count = max(each.windows.shape[-1] for each in found)
     windows = np.concatenate(
         [np.pad(e.windows, ((0, 0), (0, count - e.windows.shape[-1]))) for e in found]
@@ -62,7 +74,7 @@ def band_spectrum(posterior: Posterior, params: Mapping[str, float]) -> BandSpec
     )
     order = np.lexsort([ell, fields])
     return BandSpectrum(
-        fields=[FIELDS[index] for index in fields[order]],
+        fields=[_ALL_FIELDS[index] for index in fields[order]],
         ell=ell[order],
         width=width[order],
         values=values[order],

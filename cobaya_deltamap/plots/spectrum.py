@@ -4,11 +4,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from cobaya_deltamap.analysis.spectrum import FIELDS, BandSpectrum
 
 _SHOWN_R = (0.001, 0.01)
+_SHOWN_ANGLE = 0.3  # degrees
 
 
 def plot_spectrum(spectrum: BandSpectrum, path: Path) -> None:
@@ -17,10 +19,13 @@ def plot_spectrum(spectrum: BandSpectrum, path: Path) -> None:
     Where the spectrum is steep, a band's mean is not on the fitted curve, so that is marked too.
     """
     fields = [field for field in FIELDS[::-1] if field in spectrum.fields]
-    figure = Figure(figsize=(3 + 3.6 * len(fields), 4.2), layout="constrained")
-    panels = figure.subplots(1, len(fields), squeeze=False, width_ratios=[3, 2][: len(fields)])[0]
+    count = len(fields) + bool(spectrum.eb)
+    figure = Figure(figsize=(3 + 3.6 * count, 4.2), layout="constrained")
+    panels = figure.subplots(1, count, squeeze=False, width_ratios=[3, 2, 2][:count])[0]
+    if spectrum.eb:
+        _plot_eb(spectrum.eb, panels[-1])
     r, s = spectrum.params["r"], spectrum.params["s"]
-    for axes, field in zip(panels, fields, strict=True):
+    for axes, field in zip(panels[: len(fields)], fields, strict=True):
         rows, index = np.array(spectrum.fields) == field, FIELDS.index(field)
         centre, width = spectrum.ell[rows], spectrum.width[rows]
         ell = np.arange(max(int(0.7 * centre.min()), 2), int(1.1 * (centre + width).max()) + 1)
@@ -55,3 +60,16 @@ def plot_spectrum(spectrum: BandSpectrum, path: Path) -> None:
         axes.legend(fontsize="small", frameon=False, ncols=1 + (field == "BB"))
     panels[0].set_ylabel("$\\ell(\\ell+1)\\,C_\\ell/2\\pi$ in µK²")
     figure.savefig(path, dpi=110)
+
+
+def _plot_eb(eb: BandSpectrum, axes: Axes) -> None:
+    """Beside it is the EB of a CMB that is turned by ψ: sin 4ψ (EE − BB) / 2."""
+    ee, bb = eb.spectra.total(eb.params["r"], eb.params["s"])[:, : eb.windows.shape[1]]
+    turned = np.sin(np.radians(4 * _SHOWN_ANGLE)) * eb.windows @ (ee - bb) / 2
+    factor = eb.ell * (eb.ell + 1) / (2 * np.pi)
+    axes.axhline(0, color="0.3", lw=1)
+    axes.plot(eb.ell, factor * turned, "--", color="C3", label=f"common angle of {_SHOWN_ANGLE}°")
+    values, errors = factor * eb.values, factor * eb.errors
+    axes.errorbar(eb.ell, values, errors, eb.width, "o", color="C0", markersize=4, label="cleaned")
+    axes.set(xlabel="$\\ell$", title="EB")
+    axes.legend(fontsize="small", frameon=False, loc="upper left")

@@ -1,7 +1,7 @@
 """Write the cleaned CMB's band powers: a table, its covariance, a SACC file and a figure.
 
-BB comes from every part, and EE from the exact part. The weights are those of the best fit, with
-any parameters of --params held fixed.
+BB comes from every part, and EE from the exact part. EB, which shows a polarization angle, has
+files of its own. The weights are those of the best fit, with any parameters of --params held fixed.
 """
 
 import argparse
@@ -10,15 +10,15 @@ from pathlib import Path
 import numpy as np
 
 from cobaya_deltamap.analysis.fitting import fit
-from cobaya_deltamap.analysis.spectrum import FIELDS, BandSpectrum, band_spectrum
+from cobaya_deltamap.analysis.spectrum import BandSpectrum, band_spectrum
 from cobaya_deltamap.cli import common, output
 from cobaya_deltamap.files.output import refuse_overwrite, staged
 
 _TABLE = "spectrum.txt"
 _HEADER = """\
 Band powers of the cleaned CMB in uK_CMB^2. D_ell is ell (ell + 1) C_ell / 2 pi at the mean ell.
-Weights for {}.
-spectrum_covariance.txt has the covariance of C_ell, and spectrum.sacc.fits the windows too.
+Weights for {used}.
+{stem}_covariance.txt has the covariance of C_ell, and {stem}.sacc.fits the windows too.
 field ell ell_rms C_ell error D_ell D_error"""
 
 
@@ -38,33 +38,46 @@ def run(arguments: argparse.Namespace) -> int:
     posterior = common.build_posterior(dataset, common.model_options(arguments), fixed)
     found = fit(posterior, fixed=fixed)
     spectrum = band_spectrum(posterior, found.params)
-    factor = spectrum.ell * (spectrum.ell + 1) / (2 * np.pi)
-    columns = [spectrum.ell, spectrum.width, spectrum.values, spectrum.errors]
-    columns += [factor * spectrum.values, factor * spectrum.errors]
-    rows = [
-        [field, *row]
-        for field, row in zip(spectrum.fields, np.transpose(columns).tolist(), strict=True)
-    ]
     used = ", ".join(f"{name} = {value:.5g}" for name, value in found.params.items())
     with staged(out, force=arguments.force) as stage:
-        np.savetxt(
-            stage / _TABLE,
-            np.array(rows, object),
-            "%s" + 6 * " %.6g",
-            header=_HEADER.format(used),
-            encoding="utf-8",
-        )
-        np.savetxt(stage / "spectrum_covariance.txt", spectrum.covariance)
-        _write_sacc(spectrum, stage / "spectrum.sacc.fits")
+        _write(spectrum, stage, "spectrum", used)
+        if spectrum.eb:
+            _write(spectrum.eb, stage, "spectrum_eb", used)
         plot_spectrum(spectrum, stage / "spectrum.png")
+    rows = _rows(spectrum) + (_rows(spectrum.eb) if spectrum.eb else [])
     shown = [[field, ell, d_ell, error] for field, ell, *_, d_ell, error in rows]
     output.print_table([["field", "ell", "D_ell (µK²)", "error"], *shown])
     common.print_cosmology(arguments)
     print(f"Wrote {_TABLE}, its covariance, spectrum.sacc.fits and spectrum.png to {out}.")
+    if spectrum.eb:
+        print("EB is in spectrum_eb.txt, its covariance and spectrum_eb.sacc.fits.")
+    elif dataset.eb_advice:
+        print(dataset.eb_advice)
     if found.converged:
         return 0
     output.warn("the fit of the parameters did not converge. Run `check`.")
     return output.UNTRUSTWORTHY
+
+
+def _rows(spectrum: BandSpectrum) -> list[list[object]]:
+    factor = spectrum.ell * (spectrum.ell + 1) / (2 * np.pi)
+    columns = [spectrum.ell, spectrum.width, spectrum.values, spectrum.errors]
+    columns += [factor * spectrum.values, factor * spectrum.errors]
+    rows = np.transpose(columns).tolist()
+    return [[field, *row] for field, row in zip(spectrum.fields, rows, strict=True)]
+
+
+def _write(spectrum: BandSpectrum, folder: Path, stem: str, used: str) -> None:
+    """The table, its covariance and the SACC file. `used` lists the parameters."""
+    np.savetxt(
+        folder / f"{stem}.txt",
+        np.array(_rows(spectrum), object),
+        "%s" + 6 * " %.6g",
+        header=_HEADER.format(used=used, stem=stem),
+        encoding="utf-8",
+    )
+    np.savetxt(folder / f"{stem}_covariance.txt", spectrum.covariance)
+    _write_sacc(spectrum, folder / f"{stem}.sacc.fits")
 
 
 def _write_sacc(spectrum: BandSpectrum, path: Path) -> None:
@@ -80,10 +93,10 @@ def _write_sacc(spectrum: BandSpectrum, path: Path) -> None:
         beam=np.ones(ell.size),
         map_unit="uK_CMB",
     )
-    for field in FIELDS:
-        if (rows := np.array(spectrum.fields) == field).any():
-            window = sacc.BandpowerWindow(ell, spectrum.windows[rows].T)
-            centres, values = spectrum.ell[rows], spectrum.values[rows]
-            data.add_ell_cl(f"cl_{field.lower()}", "cmb", "cmb", centres, values, window)
+    for field in dict.fromkeys(spectrum.fields):
+        rows = np.array(spectrum.fields) == field
+        window = sacc.BandpowerWindow(ell, spectrum.windows[rows].T)
+        centres, values = spectrum.ell[rows], spectrum.values[rows]
+        data.add_ell_cl(f"cl_{field.lower()}", "cmb", "cmb", centres, values, window)
     data.add_covariance(spectrum.covariance)
     data.save_fits(str(path))
