@@ -41,3 +41,6 @@ def rows() -> Iterator[list[str]]:
     for label, parts in (("wavelet part to ℓ = 128", "wavelet"), ("both parts", "all")):
         times = seconds(stepper(Posterior(dataset, parts=parts)), stepper(exact))
         yield ratio_row(label, times, "exact part")
+    for label, parts in (("wavelet part", "wavelet"), ("both parts", "all")):
+        steps = (Posterior(dataset, parts=parts, systematics=free) for free in (["angle_*"], []))
+        yield ratio_row(f"{label} with 15 free angles", seconds(*map(stepper, steps)), label)

@@ -37,3 +37,5 @@ def rows() -> Iterator[list[str]]:
     for name, label in (("BK15", "BK15"), ("SO", "Simons Observatory, 27 bands")):
         times = seconds(stepper(Posterior(release(name))), stepper(Posterior(whole)))
         yield ratio_row(label, times, "BKP")
+    steps = (Posterior(release("BK15"), systematics=free) for free in (["angle_*"], []))
+    yield ratio_row("BK15 with 12 free angles", seconds(*map(stepper, steps)), "BK15")
