@@ -1,6 +1,7 @@
 """Goodness of fit, and what a poor fit may mean."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +10,13 @@ from scipy import stats
 from cobaya_deltamap.analysis.fisher import sigma_s
 from cobaya_deltamap.analysis.fitting import Fit, fit
 from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.parameters import LENSING
 from cobaya_deltamap.inference.part import Residuals
 from cobaya_deltamap.inference.posterior import Posterior
 
+from .angle_effect import AngleEffect, mends_fit, with_angles
+from .angles import Angles, measure_angles
 from .slips import find_slip, is_plausible, odd_depths, too_faint
 
 RARE = 1e-3
@@ -55,9 +59,16 @@ class PartFit:
 
 @dataclass(frozen=True, eq=False)
 class Diagnosis:
+    """`angles` are the polarization angles, or the reason why there are none.
+
+    `angle_effect` is None unless they were detected.
+    """
+
     fit: Fit
     parts: list[PartFit]
     warnings: list[str]
+    angles: Angles | str
+    angle_effect: AngleEffect | None = None
 
 
 def diagnose(
@@ -71,32 +82,74 @@ def diagnose(
     of the maps from which the dataset was made.
     """
     found = fit(posterior)
-    parts, plausible = _part_fits(posterior, found), is_plausible(found)
-    # Zero is a natural bound, and so are those of a correlation.
-    edges = [n for n in found.at_bounds if found.params[n] and not n.startswith("corr_")]
+    parts = _part_fits(posterior, found)
+    poor, turnable = any(part.poor for part in parts), _turnable(posterior)
+    angles = measure_angles(turnable, found.params)
+    free = _freed(turnable, angles)
+    mended = bool(
+        poor and free and isinstance(angles, Angles) and mends_fit(turnable, free, found, angles)
+    )
 
     # Without redundant channels χ² says little, and a slip can pass for a large r.
-    suspect = (
-        bool(edges)
-        or not plausible
-        or any(p.poor or np.isnan(p.residuals.ratios).all() for p in parts)
+    blind = any(np.isnan(part.residuals.ratios).all() for part in parts)
+    suspect = poor or blind or bool(_edges(found)) or not is_plausible(found)
+    slip = None if mended else _find_slip(posterior, found, added, suspect, inspect_inputs)
+    # Angles from a χ² take up some of any other fault.
+    if isinstance(angles, Angles) and (slip or (poor and not mended and not angles.from_eb)):
+        angles = "the poor fit would distort them."
+    if not (free and isinstance(angles, Angles)):
+        return Diagnosis(found, parts, _warnings(posterior, found, parts, slip), angles)
+
+    effect = AngleEffect.of(
+        turnable, free, found if turnable is posterior else fit(turnable), angles
     )
-    slip = _find_slip(posterior, found, added, suspect, inspect_inputs)
+    warnings = [effect.describe(cause_of_misfit=mended)] * (mended or effect.matters)
+    if turnable is posterior:
+        warnings += _warnings(free, effect.after, _part_fits(free, effect.after), None)
+    elif not mended:
+        warnings += _warnings(posterior, found, parts, None)
+    refined = angles if angles.from_eb else measure_angles(free, effect.after.params)
+    return Diagnosis(found, parts, warnings, refined, effect)
+
+
+def _freed(posterior: Posterior, angles: Angles | str) -> Posterior | None:
+    """`posterior` with the angles free, if they are detected and it can have them."""
+    if isinstance(angles, Angles) and angles.detected(posterior):
+        with suppress(InputError):
+            return with_angles(posterior, angles)
+    return None
+
+
+def _turnable(posterior: Posterior) -> Posterior:
+    """`posterior`, or its exact part if the wavelet part is from before it kept E modes."""
+    if len(posterior.parts) > 1 and posterior.dataset.eb_advice:
+        return posterior.rebuilt(posterior.dataset, parts="exact")
+    return posterior
+
+
+def _edges(found: Fit) -> list[str]:
+    """The parameters at a bound. Zero is a natural one, and so are those of a correlation."""
+    return [name for name in found.at_bounds if found.params[name] and not name.startswith("corr_")]
+
+
+def _warnings(
+    posterior: Posterior, found: Fit, parts: list[PartFit], slip: str | None
+) -> list[str]:
     doubted = [part for part in parts if part.poor or part.odd_channel is not None]
     warnings = slip.splitlines() if slip else [_explain(posterior, part) for part in doubted]
     if not (slip or doubted) and (lensing := _odd_lensing(posterior)):
         warnings.append(lensing)
-    elif not (plausible or slip):
+    elif not (is_plausible(found) or slip):
         warnings.append(
             f"r = {found.params['r']:.3g} and s = {found.params['s']:.3g} are not those of the "
             "real sky. Check the units, pixel ordering, noise levels, beams, bandpasses and "
             "foreground model." + " Delensed maps need --free A_lens." * (not posterior.keeps_maps)
         )
-    if edges:
+    if edges := _edges(found):
         warnings.append(f"The best fit is at the edge of the default range of {', '.join(edges)}.")
     if not found.converged:
         warnings.append("The fit did not converge.")
-    return Diagnosis(found, parts, warnings)
+    return warnings
 
 
 def _part_fits(posterior: Posterior, found: Fit) -> list[PartFit]:
