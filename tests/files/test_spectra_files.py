@@ -90,6 +90,12 @@ def test_sacc_files_give_what_was_written(sacc_files):
     assert_same(read("values.fits.gz"), written("Gaussian"))
 
 
+def test_a_folder_with_bbpowers_names_is_a_survey(sacc_files):
+    for source, name in zip(sacc_files.values(), ("coadd", "noise", "fid"), strict=True):
+        shutil.copy(source, f"cls_{name}.fits")
+    assert_same(read("."), written())
+
+
 def test_channels_and_bands_are_selected(sacc_files):
     found = read(survey(**sacc_files), ["f280", "f30", "f95"], lmin=50, lmax=110).spectra
     rows, (i, j) = [5, 0, 2], np.tril_indices(3)

@@ -1,5 +1,6 @@
 """A survey of cross-spectra: a YAML file with the key `spectra`, or the release's own file."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,10 +17,13 @@ from cobaya_deltamap.files.spectra.release import Release
 from cobaya_deltamap.files.spectra.sacc_files import read_sacc
 from cobaya_deltamap.files.text import read_yaml, require_file
 
+log = logging.getLogger("cobaya_deltamap")
+
 _SACC_KEYS = ("spectra_noise", "spectra_fiducial")
 _KEYS = ("spectra", *_SACC_KEYS, "modes", "truth")
 _SACC_STARTS = (b"SIMPLE  =", b"\x1f\x8b", b"\x89HDF")
 _COSMOMC = ".dataset"
+_BBPOWER = ("cls_coadd.fits*", "cls_noise.fits*", "cls_fid.fits*")
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,9 +72,13 @@ def _is_release(path: Path) -> bool:
     if path.suffix == _COSMOMC or str(path) == INSTALLED:
         return True
     if path.is_dir():
-        return any(path.glob(f"*{_COSMOMC}"))
+        return bool(_releases_in(path))
     with require_file(path).open("rb") as stream:
         return stream.read(9).startswith(_SACC_STARTS)
+
+
+def _releases_in(folder: Path) -> list[Path]:
+    return sorted([*folder.glob(f"*{_COSMOMC}"), *folder.glob(_BBPOWER[0])])
 
 
 def _read_release(path: Path, channels: Sequence[str]) -> Release:
@@ -78,8 +86,14 @@ def _read_release(path: Path, channels: Sequence[str]) -> Release:
         path, settings = find_installed()
         return read_cosmomc(path, channels, settings)
     if path.is_dir():
-        path, *others = sorted(path.glob(f"*{_COSMOMC}"))
+        path, *others = _releases_in(path)
         if others:
             raise InputError(f"{path.parent} holds several datasets. Name one, such as {path}.")
+        if path.suffix != _COSMOMC:
+            noise, fiducial = (next(path.parent.glob(name), None) for name in _BBPOWER[1:])
+            log.info(
+                "Reading %s.", ", ".join(str(each) for each in (path, noise, fiducial) if each)
+            )
+            return read_sacc(path, channels, noise, fiducial)
     read = read_cosmomc if path.suffix == _COSMOMC else read_sacc
     return read(require_file(path), channels)
