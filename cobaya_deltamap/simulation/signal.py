@@ -123,7 +123,8 @@ def _describe(sky: Sky) -> dict[str, Any]:
     if sky.maps is not None:
         maps = ["array" if isinstance(m, np.ndarray) else str(m) for m in sky.maps]
         return {"maps": maps} | sources
-    names = [f.name for f in fields(sky) if f.name not in ("maps", "units", "sources")]
+    left_out = ("maps", "units", "sources", *["very_variable"] * (not sky.very_variable))
+    names = [f.name for f in fields(sky) if f.name not in left_out]
     settings = {name: getattr(sky, name) for name in names}
     return settings | {"templates": sky.templates and str(sky.templates)} | sources
 

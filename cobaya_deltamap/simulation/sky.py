@@ -50,6 +50,7 @@ class Sky:
     default is uK_CMB.
 
     `sources` adds radio sources up to this flux in Jy at 100 GHz. They too are drawn from `seed`.
+    So are the index maps of a `very_variable` sky, which stands in for PySM's d10s5.
     """
 
     templates: str | PathLike[str] | None = None
@@ -64,6 +65,7 @@ class Sky:
     maps: Sequence[str | PathLike[str] | Array] | None = None
     units: str | None = None
     sources: float = 0.0
+    very_variable: bool = False
 
     def __post_init__(self) -> None:
         beside_maps = ("maps", "units", "sources", *["seed"] * bool(self.sources))
@@ -122,6 +124,8 @@ class Galaxy:
             maps = source.synthetic_templates(max(64, nside), sky.seed)
         else:
             maps = source.read_templates(Path(sky.templates))
+        if sky.very_variable:
+            maps = source.very_variable(maps, nside, sky.seed)
         self.nside = hp.npix2nside(maps.beta_s.size)
         if sky.synchrotron != "none":
             self._add_synchrotron(maps)

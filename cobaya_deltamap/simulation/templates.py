@@ -15,10 +15,12 @@ from cobaya_deltamap.files.maps.conventions import Hints
 from cobaya_deltamap.files.maps.healpix import MapFile
 from cobaya_deltamap.physics.bands import Band
 from cobaya_deltamap.physics.harmonics import (
+    analyze,
     as_complex,
     as_pairs,
     mode_count,
     multipoles,
+    smooth_scalar,
     synthesize,
 )
 from cobaya_deltamap.physics.masks import galactic_cut
@@ -27,6 +29,7 @@ SYNCHROTRON_FREQUENCY = 30.0
 DUST_FREQUENCY = 353.0
 AME_POLARIZATION = 0.02
 STANDARD_SKY_FRACTION = 0.56
+_LOCAL_ARCMIN = 300.0  # the FWHM over which a template's local power is averaged
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +89,40 @@ def synthetic_templates(nside: int, seed: int) -> Templates:
         temperature=20.9 + 2.15 * _scalar_field(streams[4], nside, -2.5),
         ame=0.44 * dust,
     )
+
+
+def very_variable(maps: Templates, nside: int, seed: int) -> Templates:
+    """A stand-in for PySM's d10s5: these amplitudes at `nside` or finer, with new index maps.
+
+    The dust's indices vary about as much as those of Planck's GNILC maps, which d10 uses.
+    """
+    nside = max(nside, hp.npix2nside(maps.beta_d.size))
+    rngs = [np.random.default_rng(s) for s in np.random.SeedSequence([0x766172, seed]).spawn(6)]
+    synchrotron, dust, other = (_scalar_field(rng, nside, -2.0) for rng in rngs[:3])
+    return Templates(
+        synchrotron=_continued(maps.synchrotron, nside, rngs[3]),
+        beta_s=-3.1 + 0.1 * synchrotron,
+        dust=_continued(maps.dust, nside, rngs[4]),
+        beta_d=1.6 + 0.13 * dust,
+        temperature=19.4 + 1.3 * (-0.8 * dust + 0.6 * other),
+        ame=None if maps.ame is None else _continued(maps.ame, nside, rngs[5]),
+    )
+
+
+def _continued(qu: Array, nside: int, rng: np.random.Generator) -> Array:
+    """Q and U at `nside`. Above twice their own Nside they go on at random as C_ℓ ∝ ℓ^−2.5, with
+    the local power of their last octave."""
+    own = hp.npix2nside(qu.shape[-1])
+    if nside == own:
+        return qu
+    known = analyze(qu, 2 * own, iterations=1)
+    last_octave = multipoles(2 * own) > own
+    measured = (synthesize(known * last_octave, nside) ** 2).sum(axis=0, keepdims=True)
+    local = np.maximum(smooth_scalar(measured, _LOCAL_ARCMIN), 0)
+    of_the_law = 2 * (multipoles(2 * own)[last_octave] ** -2.5).sum() / (4 * np.pi)
+    ell = multipoles(3 * nside - 1)
+    added = rng.standard_normal((ell.size, 2)).T * (ell > 2 * own) * ell**-1.25
+    return synthesize(known, nside) + np.sqrt(local / of_the_law) * synthesize(added, nside)
 
 
 def two_clouds(maps: Templates, seed: int) -> tuple[Templates, Templates]:

@@ -55,6 +55,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--scatter", type=float, metavar="X", help="factor on the variation of the indices"
     )
     sky.add_argument(
+        "--very-variable",
+        action="store_true",
+        help="new index maps from --sky-seed, which vary as much as those of PySM's d10s5",
+    )
+    sky.add_argument(
         "--foreground-maps",
         dest="maps",
         nargs="+",
