@@ -110,19 +110,25 @@ def very_variable(maps: Templates, nside: int, seed: int) -> Templates:
 
 
 def _continued(qu: Array, nside: int, rng: np.random.Generator) -> Array:
-    """Q and U at `nside`. Above twice their own Nside they go on at random as C_ℓ ∝ ℓ^−2.5, with
-    the local power of their last octave."""
+    """Q and U at `nside`. From ℓ = 1.5 to 2 times their own Nside, they give way to a random field
+    with C_ℓ ∝ ℓ^−2.5. That has the local power, and the shares of E and B, of their last octave.
+
+    Every filter is smooth, or the Galactic plane would ring across the sky.
+    """
     own = hp.npix2nside(qu.shape[-1])
     if nside == own:
         return qu
-    known = analyze(qu, 2 * own, iterations=1)
-    last_octave = multipoles(2 * own) > own
-    measured = (synthesize(known * last_octave, nside) ** 2).sum(axis=0, keepdims=True)
+    known, low = analyze(qu, 2 * own, iterations=1), multipoles(2 * own)
+    octave = np.sin(np.pi * np.clip(low / own - 1, 0, 1)) ** 2
+    measured = (synthesize(known * octave, nside) ** 2).sum(axis=0, keepdims=True)
     local = np.maximum(smooth_scalar(measured, _LOCAL_ARCMIN), 0)
-    of_the_law = 2 * (multipoles(2 * own)[last_octave] ** -2.5).sum() / (4 * np.pi)
+    powers = ((known * octave) ** 2).sum(axis=1, keepdims=True)
+    of_the_law = octave**2 @ low**-2.5 / (4 * np.pi)
     ell = multipoles(3 * nside - 1)
-    added = rng.standard_normal((ell.size, 2)).T * (ell > 2 * own) * ell**-1.25
-    return synthesize(known, nside) + np.sqrt(local / of_the_law) * synthesize(added, nside)
+    handover = np.pi / 2 * np.sin(np.pi / 2 * np.clip(2 * ell / own - 3, 0, 1)) ** 2
+    rms = np.sqrt(powers / powers.sum() * ell**-2.5 / of_the_law) * np.sin(handover)
+    added = synthesize(rms * rng.standard_normal((ell.size, 2)).T, nside)
+    return synthesize(known * np.cos(handover[: low.size]), nside) + np.sqrt(local) * added
 
 
 def two_clouds(maps: Templates, seed: int) -> tuple[Templates, Templates]:
