@@ -1,6 +1,7 @@
 """The parameters that a dataset's channels bring, which are off until they are asked for."""
 
-from collections.abc import Sequence
+import fnmatch
+from collections.abc import Collection, Sequence
 
 from cobaya_deltamap.base.parameters import LENSING, Parameter
 
@@ -19,6 +20,12 @@ def systematic_parameters(channels: Sequence[Channel]) -> dict[str, Parameter]:
             Parameter(f"shift_{label}", -width, width, 0.0, width / 100, rf"\Delta{index}"),
         ]
     return {parameter.name: parameter for parameter in found}
+
+
+def matching_names(patterns: Sequence[str], known: Collection[str]) -> tuple[str, ...]:
+    """The `known` names that patterns such as "angle_*" match. One that matches none is kept."""
+    matched = [name for each in patterns for name in fnmatch.filter(known, each) or [each]]
+    return tuple(dict.fromkeys(matched))
 
 
 def optional_parameters(channels: Sequence[Channel]) -> dict[str, Parameter]:

@@ -6,7 +6,15 @@ import numpy as np
 import pytest
 from support import POINT
 
-from cobaya_deltamap import InputError, Posterior, SurveySimulation, fit, load_dataset, save_dataset
+from cobaya_deltamap import (
+    InputError,
+    Posterior,
+    SurveySimulation,
+    fit,
+    load_dataset,
+    null_test,
+    save_dataset,
+)
 from cobaya_deltamap.data.field_products import FieldProducts
 from cobaya_deltamap.inference.angles.angle_fit import AngleFit
 from cobaya_deltamap.inference.angles.eb_weights import EbData
@@ -97,3 +105,10 @@ def test_a_dataset_without_e_products_says_how_to_get_angles(turned):
     old = replace(turned, cells=replace(turned.cells, ee=None, eb=None))
     with pytest.raises(InputError, match="has no EB. Prepare the dataset again"):
         Posterior(old, parts="wavelet", systematics=NAMES[:1])
+
+
+def test_a_pattern_frees_every_channels_angle(small):
+    names = list(Posterior(small, systematics=["angle_60GHz", "angle_*"]).start)
+    assert sorted(names[-8:]) == sorted(NAMES) and names[-9] == "T_d"
+    with pytest.raises(InputError, match="takes its CMB channels as they are"):
+        null_test(small, ["100GHz", "140GHz"], systematics=["angle_*"])

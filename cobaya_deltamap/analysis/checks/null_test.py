@@ -15,7 +15,7 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.noise_sources import NoiseSources
-from cobaya_deltamap.data.systematics import systematic_parameters
+from cobaya_deltamap.data.systematics import matching_names, systematic_parameters
 from cobaya_deltamap.inference.posterior import Posterior
 
 
@@ -61,7 +61,7 @@ def null_test(dataset: Dataset, cmb_channels: Sequence[str], **options: Any) -> 
     if dataset.parts and "exact" not in dataset.parts:
         raise InputError(f"{dataset.source}: a null test needs the maps of an exact part.")
     own = systematic_parameters(dataset.select(cmb_channels).channels)
-    for name in own.keys() & options.get("systematics", ()):
+    for name in own.keys() & matching_names(options.get("systematics", ()), own):
         raise InputError(f"The null test takes its CMB channels as they are. Leave out {name}.")
     options = {"foreground_prior": "flat", "parts": "exact" if dataset.parts else None, **options}
     templates = [channel.name for channel in dataset.channels if channel.name not in cmb_channels]

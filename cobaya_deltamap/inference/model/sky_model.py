@@ -1,6 +1,5 @@
 """From parameter values to the mixing matrix: foreground columns and instrument systematics."""
 
-import fnmatch
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 
@@ -11,7 +10,7 @@ from cobaya_deltamap.base.errors import InputError, choose
 from cobaya_deltamap.base.linalg import has_full_rank
 from cobaya_deltamap.base.parameters import Parameter
 from cobaya_deltamap.data.dataset import Dataset
-from cobaya_deltamap.data.systematics import systematic_parameters
+from cobaya_deltamap.data.systematics import matching_names, systematic_parameters
 from cobaya_deltamap.inference.options import Options
 from cobaya_deltamap.physics.bands import Response
 from cobaya_deltamap.physics.foregrounds import Component, Term, parse_foregrounds
@@ -105,8 +104,7 @@ class SkyModel:
         self._order = np.append(np.argsort(has_prior, kind="stable"), len(has_prior))
 
         known = systematic_parameters(dataset.channels)
-        matched = [name for each in systematics for name in fnmatch.filter(known, each) or [each]]
-        self.systematics = tuple(dict.fromkeys(matched))
+        self.systematics = matching_names(systematics, known)
         chosen = [known[choose("systematic", name, known)] for name in self.systematics]
         self._systematics = {parameter.name.split("_")[0] for parameter in chosen}
         self.parameters = (*foreground_parameters(options), *chosen)
