@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import healpy as hp
 import numpy as np
 
 from cobaya_deltamap import Posterior, Sky, SpectraSimulation, SurveySimulation, fit
@@ -17,7 +18,7 @@ from .analyses import Estimate, Row
 from .releases import Mock
 from .report import CALIBRATION_HEADER, calibration, spread, table
 from .skies import litebird, planck_mask
-from .study import TEMPLATES, Study
+from .study import SHARED, TEMPLATES, Study
 
 COUNT, _MAPS = 200, 40
 UNIFORM: dict[str, Any] = {
@@ -32,6 +33,15 @@ _SKIES = {
 _NAMES = {"BK15": "BK15", "SO": "Simons Observatory"}
 
 
+def _very_variable(seed: int) -> SpectraSimulation:
+    """PySM's amplitudes on the deepest 12% of the sky that the Simons Observatory sees."""
+    hits = hp.ud_grade(hp.read_map(SHARED / "data" / "so_sat" / "norm_nHits_SA_35FOV.fits"), 64)
+    hits = hp.Rotator(coord="CG").rotate_map_pixel(hits)
+    mask = 1.0 * ((hits > 0.35 * hits.max()) & (planck_mask(70) > 0.5))
+    sky = Sky(templates=TEMPLATES, very_variable=True, seed=seed)
+    return SpectraSimulation(r=0.01, mask=mask, sky=sky)
+
+
 def coverage(study: Study) -> dict[str, str]:
     cases: list[tuple[str, str, float, Any]] = [
         (f"{_NAMES[name]}, power laws", name.lower(), r, Mock.of(name, _SKIES[name] | {"r": r}))
@@ -43,6 +53,14 @@ def coverage(study: Study) -> dict[str, str]:
     for label, key, r, simulation in cases:
         results = study.run(f"spectra_{key}_r{r:g}", simulation, COUNT, Estimate(samples=32))
         rows.append([label, f"{1e3 * r:g}", *calibration(results, r)])
+    skies = [
+        study.run(
+            f"spectra_very_variable_{seed}", _very_variable(seed), COUNT // 5, Estimate(samples=32)
+        )
+        for seed in range(1, 6)
+    ]
+    pooled = {key: np.concatenate([each[key] for each in skies]) for key in skies[0]}
+    rows.append(["Simons Observatory, five very variable skies", "10", *calibration(pooled, 0.01)])
     return {"coverage": table(("Simulation", "Input", *CALIBRATION_HEADER), rows)}
 
 

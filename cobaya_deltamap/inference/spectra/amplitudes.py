@@ -22,8 +22,12 @@ from cobaya_deltamap.inference.model.free_moments import correlated_columns, typ
 from cobaya_deltamap.inference.model.sky_model import SkyModel
 
 _PIVOT, _SLOPE = 80, -0.5  # a smooth foreground has D_ℓ = (ℓ / pivot)^slope
-_WIDTH = 3.0  # the rms of an index, in units of its typical one, that V's priors allow for
-_GROWTHS = (0, 1, 2)  # the powers of ℓ with which the foreground can decorrelate
+# The widths of the priors are the rms of an index, in units of its typical one.
+_OFFSET_WIDTH = 2.0  # of a band's mean index, for the first parameter of a component
+_BEND_WIDTH = 3.0
+_MAIN_WIDTH, _FAINT_WIDTH = 6.0, 20.0  # the first derivative of the dust, and of the others
+_WHITE_WIDTH = 3.0
+_MINOR_WIDTH = 2.0  # all other pairs of derivatives
 
 Pair = tuple[int, int]
 
@@ -106,14 +110,33 @@ def variation_patterns(
     for component, terms in model.prior_terms:
         own, power = flat.index(component), powers[component.name]
         for column, term in enumerate(terms, start):
+            size = typical_size(component, term)
             if len(term) == 1:  # each band weights the sky differently, and has its own mean index
                 for band in np.diag(power):
-                    yield (own, column), typical_size(component, term) * band
+                    yield (own, column), size * (_OFFSET_WIDTH if column == start else 1) * band
             else:  # the variance of an index bends the mean spectrum alike in all bands
-                yield (own, column), typical_size(component, term) * _WIDTH**2 * power
+                yield (own, column), size * _BEND_WIDTH**2 * power
+        widest = _MAIN_WIDTH if component.name == model.main_component else _FAINT_WIDTH
         for i, j in correlated_columns(terms):
             derivatives = terms[i] + terms[j]
-            size = typical_size(component, derivatives) * _WIDTH ** len(derivatives)
-            for growth in _GROWTHS:
-                yield (start + i, start + j), size * power * (ell / _PIVOT) ** growth
+            shapes = _leading_shapes(power, ell, widest) if j == 0 else _minor_shapes(power, ell)
+            for width, shape in shapes:
+                size = typical_size(component, derivatives) * width ** len(derivatives)
+                yield (start + i, start + j), size * shape
         start += len(terms)
+
+
+def _leading_shapes(power: Array, ell: Array, width: float) -> list[tuple[float, Array]]:
+    """How the power of a component's first derivative map can run over the bands, with widths.
+
+    An index that varies turns the foreground's large scales into small ones. So that power is
+    smooth in ℓ, and can be far above the foreground's own `power` times the index's variance.
+    Synchrotron is the extreme case, since it is so faint on small scales.
+    """
+    level, x = np.exp(np.log(power).mean()), ell / _PIVOT
+    return [(width, power), (width, level * x**0), (width, level * x), (_WHITE_WIDTH, level * x**2)]
+
+
+def _minor_shapes(power: Array, ell: Array) -> list[tuple[float, Array]]:
+    """The same for the other pairs of derivatives, which are only corrections to that."""
+    return [(_MINOR_WIDTH, power * (ell / _PIVOT) ** growth) for growth in (0, 1, 2)]
