@@ -1,5 +1,6 @@
 """All that differs between tables of beams, noise spectra and transfer functions."""
 
+import logging
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,8 +14,11 @@ from cobaya_deltamap.files.units import find_power
 from .multipole_axis import ELL
 from .table import OTHER, Table, Vocabulary
 
+log = logging.getLogger("cobaya_deltamap")
+
 E, B, BOTH, LEAKAGE = "E", "B", "both", "leakage"
 _CROSS = "te|tb|eb|et|bt|be|[gc] [tg]"
+_SCALED = re.compile(r"\bD_?\{?\\?(?:ell|l|ℓ)\b|\(\\?(?:ell|l|ℓ) ?\+ ?1\)")
 _TO = " ?(?:to|2)? ?"
 
 
@@ -46,6 +50,10 @@ class Kind:
 
 def _to_microkelvin_squared(table: Table, position: int) -> float:
     text = table.units[position] if table.units else ""
+    if _SCALED.search(text):
+        raise InputError(f"{table.path}: it holds D_ℓ. Divide by ℓ(ℓ+1)/2π to give N_ℓ.")
+    if _SCALED.search(" ".join(table.notes)):
+        log.warning("%s: its comments speak of D_ℓ, but it is read as N_ℓ. Check that.", table.path)
     found = find_power(re.sub(r"\b(?:sr|rad\^?2|double|float|real|null)\b|·", "", text))
     if found and found[1] == 2 and found[0].kind in (None, "cmb"):
         return found[0].scale ** 2
@@ -58,7 +66,7 @@ BEAM = Kind(
     quantity="the polarized b_ℓ (not its square)",
     titles=(
         (OTHER, rf"{_CROSS}|[bw] ?{ELL}? ?[2²]|squared"),
-        (B, rf"^b$|bb|curl|(?:b ?{ELL}|beam) b|b (?:modes?|beam)"),
+        (B, rf"^b$|b ?b|curl|(?:b ?{ELL}|beam) b|b (?:modes?|beam)"),
         (E, r"e|ee|grad|gradient|p|pol|polari[sz](?:ation|ed)"),
         ("T", r"t|tt|temperature|intensity"),
         (BOTH, rf"[bw] ?{ELL}|beam\w*|window|transfer|nominal"),
