@@ -42,7 +42,9 @@ def read_dataset(arguments: argparse.Namespace) -> Dataset:
 
 
 def selected(dataset: Dataset, arguments: argparse.Namespace) -> Dataset:
-    """The channels that --channels names."""
+    """The channels that --channels names. It warns of foregrounds that the model leaves out."""
+    for omission in dataset.stated_model.omissions() * (arguments.foregrounds is None):
+        warn(omission)
     return dataset.select(arguments.channels) if arguments.channels else dataset
 
 

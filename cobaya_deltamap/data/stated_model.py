@@ -17,6 +17,13 @@ class Prior:
     def __str__(self) -> str:
         return f"{self.mean:g}" + f" ± {self.width:g}" * bool(self.width)
 
+    def note(self, name: str) -> str:
+        """Why the parameter of this `name` has it."""
+        if self != PUBLISHED_PRIORS.get(name):
+            return f"The dataset states that {name} is {self}."
+        source = f"the published {'prior' if self.width else 'value'} ({PUBLISHER})"
+        return f"These data hardly measure {name}, so it is {self}, {source}."
+
     def for_cobaya(self) -> dict[str, Any]:
         """The parameter's entry under `params`."""
         if not self.width:
@@ -53,17 +60,16 @@ class StatedModel:
         ]
         return {name: self.priors[name] for name in ("s", *names) if name in self.priors}
 
-    def notes(self) -> list[str]:
-        """What it assumes beyond the default model, in words."""
+    def omissions(self) -> list[str]:
+        """The components of the default model that it lacks, in words."""
         kept = [component.name for component in parse_foregrounds(self.foregrounds)]
-        found = [
+        return [
             f"These channels cannot separate {name}, so the model has none. Any that is there "
             "can pass for r."
             for name in DEFAULT_FOREGROUNDS
             if name not in kept
         ]
-        for name, prior in self.priors.items():
-            source = f"the published {'prior' if prior.width else 'value'} ({PUBLISHER})"
-            origin = source if prior == PUBLISHED_PRIORS.get(name) else "as the dataset states"
-            found.append(f"These data hardly measure {name}, so it is {prior}, {origin}.")
-        return found
+
+    def notes(self) -> list[str]:
+        """All that it assumes beyond the default model, in words."""
+        return self.omissions() + [prior.note(name) for name, prior in self.priors.items()]

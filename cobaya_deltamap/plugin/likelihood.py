@@ -28,7 +28,7 @@ from cobaya_deltamap.inference.posterior import Posterior
 from cobaya_deltamap.simulation.simulator import built_in_simulation
 
 from .internals import check_model, dataset_may_move
-from .parameter_info import CHI2, adapt_to_priors, add_labels, default_params
+from .parameter_info import CHI2, adapt_to_priors, add_labels, default_params, stated_notes
 from .parameter_routes import REIONIZATION
 from .paths import dataset_for_run
 from .runtime import reporting, share_cores
@@ -195,8 +195,6 @@ class DeltaMap(Likelihood):
         self.mpi_info(
             "%d channels, %s%s; %s.", len(data.channels), data.summary, sky, posterior.description
         )
-        for note in data.stated_model.notes():
-            self.mpi_info("By default: %s", note)
         self.mpi_info(
             "%s has %d degrees of freedom.", self._prefix + CHI2, posterior.degrees_of_freedom
         )
@@ -231,6 +229,8 @@ class DeltaMap(Likelihood):
         add_labels(model, ours, self._prefix)
         for name in adapt_to_priors(model, [*ours, "tau"]):
             self.mpi_info("Moved the starting point of %s into its prior.", name)
+        for warns, note in stated_notes(model, self.posterior, self._prefix):
+            (self.mpi_warning if warns else self.mpi_info)("%s", note)
         self._claim_chi2(model)
         self._warn_of_degeneracies(model, amplitudes)
 

@@ -1,7 +1,7 @@
 """Cobaya's `params` block for a choice of options, and its repair where a user changed it."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from cobaya_deltamap.base.parameters import SCALAR_AMPLITUDE, TENSOR_RATIO, Para
 from cobaya_deltamap.data.stated_model import Prior, StatedModel
 from cobaya_deltamap.inference.model.sky_model import foreground_parameters
 from cobaya_deltamap.inference.options import Options
+from cobaya_deltamap.inference.posterior import Posterior
 
 from .internals import param_info, recorded_params
 
@@ -97,3 +98,18 @@ def _sampled(parameter: Parameter, tag: str, prior: Prior | None = None) -> dict
         "proposal": parameter.step,
         "latex": parameter.latex + tag,
     } | (prior.for_cobaya() if prior else {})
+
+
+def stated_notes(model: Any, posterior: Posterior, prefix: str) -> Iterator[tuple[bool, str]]:
+    """What the dataset assumes and whether this run follows it, each with whether to warn."""
+    stated = posterior.dataset.stated_model
+    own = StatedModel(posterior.options.foregrounds).omissions()
+    yield from ((True, omission) for omission in stated.omissions() if omission in own)
+    if stated.foregrounds not in (None, posterior.options.foregrounds):
+        yield True, "This run has its own `foregrounds`. The other commands follow the dataset's."
+    for name, prior in posterior.priors.items():
+        info = param_info(model, prefix + name)
+        if all(info.get(key) == value for key, value in prior.for_cobaya().items()):
+            yield False, prior.note(name)
+        else:
+            yield True, f"This run has its own setting for {name}. The dataset's is {prior}."

@@ -1,6 +1,7 @@
 """The commands and Cobaya on cross-spectra, from the simulator's own SACC files."""
 
 import json
+from dataclasses import replace
 
 import band_releases as releases
 import numpy as np
@@ -11,11 +12,12 @@ from models import NAME, TABLE, model
 
 from cobaya_deltamap import Posterior, SpectraSimulation, load_dataset, prepare, save_dataset
 from cobaya_deltamap.cli.main import main
+from cobaya_deltamap.data.stated_model import PUBLISHED_PRIORS
 from cobaya_deltamap.simulation.ensemble import run_ensemble
 
 CHANNELS = [
     {"frequency": nu, "noise": noise, "fwhm_arcmin": 30, "bandwidth": nu / 5}
-    for nu, noise in [(30, 3000), (95, 5), (150, 5), (220, 15), (350, 100)]
+    for nu, noise in [(30, 60), (95, 5), (150, 5), (220, 15), (350, 100)]
 ]
 
 
@@ -79,23 +81,36 @@ def test_simulate_writes_spectra(command, tmp_path):
     assert main(["simulate", "--spectra", "--splits", "2", "--out", str(tmp_path / "b")]) == 1
 
 
-def test_the_run_file_names_its_assumptions_and_samples(folder, camb_runs):
-    text = (folder / "run.yaml").read_text(encoding="utf-8")
+def test_the_run_file_names_its_assumptions_and_samples(folder, camb_runs, tmp_path, caplog):
+    dataset = load_dataset(folder)
+    stated = replace(dataset.stated_model, priors=PUBLISHED_PRIORS)
+    path = save_dataset(replace(dataset, stated_model=stated), tmp_path)
+    text = (tmp_path / "run.yaml").read_text(encoding="utf-8")
     assert "# These data hardly measure T_d" in text and "arXiv:1810.05216" in text
-    info, posterior = yaml_load_file(str(folder / "run.yaml")), Posterior(load_dataset(folder))
-    point = {k: v for k, v in posterior.start.items() if k not in posterior.stated_values}
-    moved = point | {"beta_d": 1.7, "beta_s": -2.8}
-    expected = posterior.log_prior(posterior.start | moved) - posterior.log_prior(posterior.start)
-    assert expected < 0
-    bare = model(dataset=str(folder))
-    for found in (get_model(info | {"theory": TABLE, "output": None}), bare):
+    info, posterior = yaml_load_file(str(tmp_path / "run.yaml")), Posterior(load_dataset(path))
+    point = {k: v for k, v in posterior.start.items() if k not in ("s", "T_d")}
+    moved = point | {"beta_d": 1.59 + 0.11, "beta_s": -3.1 + 0.6}
+    assert posterior.log_prior(posterior.start | moved) == pytest.approx(-2.5)
+    for found in (get_model(info | {"theory": TABLE, "output": None}), model(dataset=str(path))):
         assert set(found.parameterization.sampled_params()) == set(point)
         assert found.loglikes(point)[0][0] == pytest.approx(
             posterior.log_likelihood(**posterior.start)
         )
-        assert found.logprior(moved) - found.logprior(point) == pytest.approx(expected)
-    sampler = run(folder / "run.yaml", override={"sampler": {"mcmc": {"max_samples": 30}}})[1]
+        assert found.logprior(moved) - found.logprior(point) == pytest.approx(-2.5)
+    assert "hardly measure beta_d" in caplog.text and "This run" not in caplog.text
+    freed = model(params={"s": {"prior": {"min": 0, "max": 3}}}, dataset=str(path))
+    assert "s" in freed.parameterization.sampled_params()
+    assert "This run has its own setting for s" in caplog.text
+    sampler = run(tmp_path / "run.yaml", override={"sampler": {"mcmc": {"max_samples": 30}}})[1]
     assert len(sampler.samples()) == 30
+
+
+def test_every_command_warns_of_a_component_that_is_left_out(command, folder, tmp_path):
+    survey, options = folder.parent / "survey" / "survey.yaml", ["--out", tmp_path, "--channels"]
+    assert "Add a third" in command("prepare", survey, *options, "30GHz", "150GHz", status=1).err
+    command("prepare", survey, *options, "150GHz", "350GHz")
+    for name in ("fit", "forecast", "robustness"):
+        assert "cannot separate synchrotron" in command(name, tmp_path).err
 
 
 def test_spectra_and_maps_run_jointly(tmp_path):

@@ -38,7 +38,8 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.json:
         output.print_json(found.summary())
     else:
-        notes = dict.fromkeys(found.at_bounds, "at the edge of its range")
+        notes = {name: f"with the prior {prior}" for name, prior in posterior.priors.items()}
+        notes |= dict.fromkeys(found.at_bounds, "at the edge of its range")
         notes |= dict.fromkeys(held(posterior, fixed), "fixed")
         output.print_table([[name, v, notes.get(name, "")] for name, v in found.params.items()])
         print(f"Chi-squared: {found.chi2:.1f} for {found.degrees_of_freedom} degrees of freedom")

@@ -74,6 +74,10 @@ theory:
   cobaya_deltamap.FixedCAMB:
     cosmology: {{tau: {tau}, As: {As}}}
 """
+_CHANGING_PRIORS = """\
+# The chain follows this file, and the other commands dataset.yaml. To free a parameter, write
+# `{prior: {min: ..., max: ...}}`. A `param_prefix` must go before these names too.
+params:"""
 _UNIFORM = "{model: power_law, derivatives: false}"
 _SMALLER_MODELS = {  # by the number of frequencies
     1: "none",
@@ -137,7 +141,7 @@ def suited_foregrounds(dataset: Dataset) -> Any:
 
 def _stated(model: StatedModel) -> str:
     """The dataset's assumptions as comments, and its priors where the user can change them."""
-    lines = [f"# {note}" for note in model.notes()] + ["params:"] * bool(model.priors)
+    lines = [f"# {note}" for note in model.notes()] + [_CHANGING_PRIORS] * bool(model.priors)
     for name, prior in model.priors.items():
         lines.append(f"  {name}: {_inline(prior.for_cobaya())}")
     return "".join(f"\n{line}" for line in lines) + "\n" * bool(lines)
