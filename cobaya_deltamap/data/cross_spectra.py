@@ -79,6 +79,18 @@ class CrossSpectra:
         """What a sky with this C_ℓ in every channel adds to `values`."""
         return (self.windows @ spectrum[: self.lmax + 1])[self.window_rows]
 
+    def smooth_foreground(self) -> Array:
+        """What a foreground with D_ℓ = (ℓ / 80)^−0.5 adds to `values`.
+
+        Its C_ℓ is flat below half of each band's centre. Decoupled windows have negative lobes
+        there, and so steep a law would let those outweigh the band itself.
+        """
+        ell = np.maximum(np.arange(self.lmax + 1), np.maximum(self.ell[:, None] / 2, 2))
+        spectra = (ell / 80) ** -0.5 * 2 * np.pi / (ell * (ell + 1))
+        return np.array(
+            [(self.windows @ c)[rows] for c, rows in zip(spectra, self.window_rows, strict=True)]
+        )
+
     def depths(self) -> Array:
         """Each channel's noise in its deepest band, as a white level in µK·arcmin, or NaN."""
         if self.noise is None:

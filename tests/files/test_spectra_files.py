@@ -186,9 +186,9 @@ def small_sacc(window="bands", pairs=("aa", "ab", "bb"), covariance=True, kind="
         "none": None,
     }.get(window, sacc.BandpowerWindow(ell, weights))
     for first, second in pairs:
-        content.add_ell_cl("cl_bb", first, second, [45.0, 80.0], [1.0, 2.0], windows)
+        content.add_ell_cl("cl_bb", first, second, [45.0, 80.0], [1e-4, 2e-4], windows)
     if covariance:
-        content.add_covariance(np.ones(len(content)))
+        content.add_covariance(np.full(len(content), 1e-8))
     content.save_fits("small.fits")
     return "small.fits"
 
@@ -213,10 +213,11 @@ def test_a_bad_sacc_file_is_refused(keys, message):
         prepare(small_sacc(**keys), out="out")
 
 
-def test_spectra_in_kelvin_are_refused_though_the_file_states_no_unit(caplog):
+@pytest.mark.parametrize("factor", [1e-12, 3000])
+def test_spectra_in_kelvin_or_too_large_for_their_windows_are_refused(caplog, factor):
     content = releases.sacc_content()
-    content.mean = content.mean * 1e-12
-    content.add_covariance(content.covariance.dense * 1e-24, overwrite=True)
+    content.mean = content.mean * factor
+    content.add_covariance(content.covariance.dense * factor**2, overwrite=True)
     content.save_fits("kelvin.fits")
     with pytest.raises(InputError, match="kelvin.fits: .*must be in µK_CMB²"):
         read("kelvin.fits")

@@ -45,11 +45,18 @@ def to_d_ell(spectrum):
     return spectrum[: ELL.size] * ELL * (ELL + 1) / (2 * np.pi)
 
 
+def smooth(shift):
+    """The band powers of D_ℓ ∝ ℓ^−0.5, with a flat C_ℓ below half of each band's centre."""
+    floor = np.maximum(ELL, CENTRES[:, None] / 2)
+    d_ell = (floor / 80) ** -0.5 * ELL * (ELL + 1) / (floor * (floor + 1))
+    return (windows(shift) * d_ell[:, None, None]).sum(axis=-1)
+
+
 def expected(point=TRUTH, shift=0.0, nu=NU, gains=1.0):
     """The mean spectra without their noise, for foregrounds that are no power laws in ℓ."""
     weights, columns = windows(shift), laws(point, nu)
     powers = np.array([[0.5, 0.3], [0.3, 6.0]]) * np.array([1.0, 0.4, 1.3, 0.7])[:, None, None]
-    shape = weights @ (np.maximum(ELL, 2) / 80) ** -0.5
+    shape = smooth(shift)
     cmb = weights @ to_d_ell(reference_spectra().total(point["r"], point["s"])[1])
     return (shape * (columns @ powers @ columns.T) + cmb) * np.outer(gains, gains)
 

@@ -87,7 +87,7 @@ def test_the_amplitudes_are_the_best_ones(kind):
     """Every spectrum has a window of its own here, and SciPy does the search."""
     data = releases.dataset(kind, seed=1, shift=3.0)
     data = replace(data, spectra=data.spectra.of_bands(np.arange(4) < 2))
-    shape = (releases.windows(3.0) @ (np.maximum(releases.ELL, 2) / 80) ** -0.5)[:2]
+    shape = releases.smooth(3.0)[:2]
     columns, signal = releases.laws(POINT), cmb(POINT, 3.0)[:2]
 
     def literal(x):
@@ -178,6 +178,29 @@ def test_gains_band_shifts_and_lensing_are_found():
     data = releases.with_values(releases.dataset(), values)
     found = fit(Posterior(data, foregrounds=UNIFORM, systematics=list(truth)), fixed={"T_d": 20})
     assert found.params == pytest.approx(TRUTH | truth, rel=0.01)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_model_without_foregrounds_is_the_plain_likelihood(kind):
+    data, points = releases.dataset(kind, seed=1), [{"r": r, "s": 1.0} for r in (0.0, 0.5)]
+    posterior = Posterior(data, foregrounds="none")
+    expected = [literal_spectra.deviance(data.spectra, cmb(point)) for point in points]
+    assert np.diff([deviance(posterior, p) for p in points]) == pytest.approx(np.diff(expected))
+    assert sigma_r(posterior, points[0]) > 0 and band_spectrum(posterior, points[0]).ell.size == 4
+
+
+def test_decoupled_windows_with_negative_lobes_give_the_input():
+    """Each band takes 5% off for the modes below it, as NaMaster's windows do."""
+    ell, spectra = releases.ELL, releases.dataset("Gaussian").spectra
+    lobes = np.array([(ell >= 2) & (ell < centre - 20) for centre in spectra.ell], float)
+    windows = spectra.windows / spectra.windows.sum(axis=1, keepdims=True)
+    windows -= 0.05 * lobes / lobes.sum(axis=1, keepdims=True)
+    spectra = replace(spectra, windows=windows * spectra.windows.sum(axis=1, keepdims=True))
+    assert (spectra.windows @ np.maximum(ell, 2) ** -2.5).min() < 0
+    signal = spectra.binned(reference_spectra().total(TRUTH["r"], 1)[1])
+    values = releases.expected() - cmb(TRUTH) + signal
+    data = replace(releases.dataset("Gaussian"), spectra=replace(spectra, values=values))
+    assert fit(Posterior(data)).params["r"] == pytest.approx(TRUTH["r"], abs=2e-4)
 
 
 class Flat(Spectrum):

@@ -17,11 +17,10 @@ import numpy as np
 from scipy import sparse
 
 from cobaya_deltamap.base.arrays import Array
-from cobaya_deltamap.data.cross_spectra import CrossSpectra
 from cobaya_deltamap.inference.model.free_moments import correlated_columns, typical_size
 from cobaya_deltamap.inference.model.sky_model import SkyModel
 
-_PIVOT, _SLOPE = 80, -0.5  # a smooth foreground has D_ℓ = (ℓ / pivot)^slope
+_PIVOT = 80
 # The widths of the priors are the rms of an index, in units of its typical one.
 _OFFSET_WIDTH = 2.0  # of a band's mean index, for the first parameter of a component
 _BEND_WIDTH = 3.0
@@ -82,12 +81,6 @@ class BandAmplitudes:
         rows = columns.mT
         products = rows[:, self.first, :, None] * rows[:, self.second, None, :]
         return (products + products.mT) * smooth[:, None]
-
-
-def smooth_foreground(spectra: CrossSpectra) -> Array:
-    """Ω. It only carries the differences between the windows of one band."""
-    ell = np.maximum(np.arange(spectra.lmax + 1), 2)
-    return spectra.binned((ell / _PIVOT) ** _SLOPE * 2 * np.pi / (ell * (ell + 1)))
 
 
 def steadied(measured: Array, variances: Array) -> Array:

@@ -35,13 +35,13 @@ class BandProblem:
     ) -> None:
         self._likelihood, self._values, self._free = likelihood, values, free
         self._directions = directions
-        self._rows = directions.reshape(*directions.shape[:2], -1)
+        self._rows = directions.reshape(*directions.shape[:2], values[0].size)
         self.covariance = self.inverse_curvature(likelihood.metric)
         """Half the amplitudes' covariance, for a model that is close to the measured spectra."""
 
     def foregrounds(self, amplitudes: Array) -> Array:
         """The spectra that these amplitudes add."""
-        coefficients = (self._free.design @ amplitudes).reshape(len(self._rows), 1, -1)
+        coefficients = (self._free.design @ amplitudes).reshape(self._rows.shape[:2])[:, None]
         return (coefficients @ self._rows).reshape(self._values.shape)
 
     def project(self, slope: Array) -> Array:
@@ -51,6 +51,8 @@ class BandProblem:
     def inverse_curvature(self, metric: Metric) -> Array:
         """The inverse of the expected Hessian of −2 ln L in the amplitudes, with their priors."""
         transposed = self._free.transposed
+        if not self._rows.size:  # a model without foregrounds
+            return np.zeros((0, 0))
         hessian = transposed @ (transposed @ metric.between(self._directions)).T
         linalg.add_to_diagonal(hessian, 2 * self._free.precisions)
         return linalg.symmetric(linalg.inverse(linalg.cholesky(hessian.T), overwrite=True))

@@ -19,7 +19,7 @@ from cobaya_deltamap.inference.part import Evaluation, Residuals
 from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
 from cobaya_deltamap.physics.windows import ARCMIN
 
-from .amplitudes import BandAmplitudes, smooth_foreground, steadied, variation_patterns
+from .amplitudes import BandAmplitudes, steadied, variation_patterns
 from .band_fit import BandFit, BandProblem
 from .likelihoods import band_likelihood
 from .turning import AlignedSpectra, TurningSpectra, eb_data
@@ -44,7 +44,7 @@ class SpectraPart:
         )
         self._turned: Recent[AlignedSpectra] = Recent()
         self._cmb = CmbCovariance(lambda spectra: data.binned(spectra[1]), data.lmax)
-        self._smooth = smooth_foreground(data)
+        self._smooth = data.smooth_foreground()
         self._weights = (
             self._likelihood.whitener * np.einsum("bii->bi", self._smooth)[:, None] ** 0.5
         )

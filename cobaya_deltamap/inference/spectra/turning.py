@@ -11,7 +11,6 @@ from cobaya_deltamap.inference.angles.angle_fit import AngleFit
 from cobaya_deltamap.inference.angles.eb_weights import EbData, mean_columns
 from cobaya_deltamap.inference.model.sky_model import SkyModel
 
-from .amplitudes import smooth_foreground
 from .likelihoods import BandLikelihood
 
 
@@ -19,7 +18,7 @@ def eb_data(spectra: CrossSpectra, likelihood: BandLikelihood, model: SkyModel) 
     """For `spectra` that have EE and EB. Like BB's, its errors follow the sky where they can."""
     assert spectra.ee is not None and spectra.eb is not None
     products = FieldProducts(spectra.ee, spectra.eb, spectra.values)
-    columns = np.einsum("bii->bi", smooth_foreground(spectra))[..., None] ** 0.5
+    columns = np.einsum("bii->bi", spectra.smooth_foreground())[..., None] ** 0.5
     columns = columns * mean_columns(model)
     if spectra.likelihood == GAUSSIAN:
         assert spectra.eb_covariance is not None

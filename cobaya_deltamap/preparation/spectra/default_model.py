@@ -9,6 +9,7 @@ from scipy import stats
 from cobaya_deltamap.analysis.coordinates import Coordinates
 from cobaya_deltamap.analysis.fitting import fit
 from cobaya_deltamap.analysis.minimizer import hessian_at
+from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.resources import blas_threads
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.stated_model import PUBLISHED_PRIORS, Prior, StatedModel
@@ -46,6 +47,11 @@ def _components(dataset: Dataset) -> dict[str, str]:
     low, high = np.log([_FAINTEST / frequencies[0], frequencies[-1] / _FAINTEST])
     main = "synchrotron" if low > high else "dust"
     alone = {main: DEFAULT_FOREGROUNDS[main]}
+    if count == 2 and min(low, high) > 0:
+        raise InputError(
+            f"{dataset.source}: two frequencies, on either side of {_FAINTEST:g} GHz, cannot "
+            "separate both dust and synchrotron from the CMB. Add a third channel."
+        )
     if count < 3:
         return alone if count == 2 else {}
     if min(low, high) > 0:

@@ -26,7 +26,7 @@ from .survey import SpectraSurvey
 log = logging.getLogger("cobaya_deltamap")
 
 _NEGLIGIBLE = 1e-4  # of a window's weight, which may lie above the highest ℓ of the theory
-_FAINTEST = 0.01  # of the lensing power
+_PLAUSIBLE = (0.01, 1000.0)  # times the lensing power
 _LIKELIHOODS = {
     HAMIMECHE_LEWIS: "Hamimeche-Lewis, from the covariance, the noise and the fiducial spectra.",
     GAUSSIAN: "Gaussian, from the covariance alone. Bands with few modes need Hamimeche-Lewis, "
@@ -131,6 +131,8 @@ def _check_values(spectra: CrossSpectra, release: Release) -> None:
         release,
         "has an empty window",
     )
+    smooth = cross | (spectra.smooth_foreground() > 0)
+    _require(smooth, spectra, release, "has a window whose negative lobes outweigh it")
     positive: dict[str, Array] = {}
     if spectra.noise is not None:
         positive["noise"] = spectra.noise
@@ -156,7 +158,7 @@ def _check_values(spectra: CrossSpectra, release: Release) -> None:
 
 
 def _check_scale(spectra: CrossSpectra, release: Release) -> None:
-    """No channel can hold far less than the lensing B modes and also have far smaller errors."""
+    """With its error, the deepest channel's power is of the order of the lensing B modes."""
     if spectra.covariance is None:
         assert spectra.noise is not None
         margins = np.einsum("bii->bi", spectra.noise)
@@ -166,9 +168,9 @@ def _check_scale(spectra: CrossSpectra, release: Release) -> None:
     powers = np.abs(np.einsum("bii->bi", spectra.values)) + margins
     lensing = np.einsum("bii->bi", spectra.binned(reference_spectra().scalar[1]))
     shares = np.median(powers / lensing, axis=0)
-    if shares.min() < _FAINTEST:
+    if not _PLAUSIBLE[0] < shares.min() < _PLAUSIBLE[1]:
         raise InputError(
-            f"{release.path}: {release.names[shares.argmin()]} holds {shares.min():.1g} of the "
+            f"{release.path}: {release.names[shares.argmin()]} holds {shares.min():.1g} times the "
             "power of the lensing B modes. The spectra must be in µK_CMB², and "
             f"{release.convention}. Convert them, or their windows."
         )

@@ -45,9 +45,9 @@ def holds_spectra(path: Path) -> bool:
     """Whether this is a survey of cross-spectra, and not one of maps."""
     if _is_release(path):
         return True
-    content = read_yaml(path)
-    # A dataset of format 3 has that key too, and the reader of maps knows to name it as such.
-    return isinstance(content, dict) and "spectra" in content and "provenance" not in content
+    keys = set(content) if isinstance(content := read_yaml(path), dict) else set()
+    # A dataset of format 3 has `spectra` too, and the reader of maps names it as a dataset.
+    return bool(keys & {"spectra", "modes", *_SACC_KEYS}) and "provenance" not in keys
 
 
 def read_spectra_survey(path: Path, channels: Sequence[str]) -> SpectraSurvey:
