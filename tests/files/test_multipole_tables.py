@@ -253,3 +253,20 @@ def test_unknown_columns_and_no_ell(path):
     np.savetxt(path, np.c_[np.log10(10 * ELL + 5), beam], header="log_ell beam", comments="")
     with pytest.raises(InputError, match="cannot tell the ℓ of the rows"):
         read_beam(path, 11)
+
+
+def test_d_ell_never_passes_for_a_noise_spectrum_unsaid(tmp_path, caplog):
+    path = tmp_path / "noise.txt"
+    np.savetxt(path, np.c_[ELL, ELL + 1], header="ell BB[D_ell]")
+    with pytest.raises(InputError, match="it holds D_ℓ"):
+        read_noise_spectrum(path, 50)
+    np.savetxt(path, np.c_[ELL, ELL + 1, ELL + 1], header="l(l+1) C_l / 2 pi\nell EE BB")
+    read_noise_spectrum(path, 50)
+    assert "comments speak of D_ℓ" in caplog.text
+
+
+def test_a_beam_whose_b_differs_from_its_e_is_refused(tmp_path):
+    path = tmp_path / "beam.txt"
+    np.savetxt(path, np.c_[ELL, np.exp(-np.outer(ELL, [1, 2, 3]) / 500)], header="ell B_T B_E B_B")
+    with pytest.raises(InputError, match="E and B"):
+        read_beam(path, 50)
