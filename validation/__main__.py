@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 from . import (
+    angles,
     calibration,
     cross_spectra,
     exact_part,
@@ -19,7 +20,7 @@ from .study import ROOT, TEMPLATES, Study
 
 PAGES = {
     "validation": (*exact_part.SECTIONS, *wavelet_part.SECTIONS, *peer.SECTIONS, *tau.SECTIONS),
-    "validation-instruments": uneven_noise.SECTIONS,
+    "validation-instruments": (*uneven_noise.SECTIONS, *angles.SECTIONS),
     "observed": (*observed.SECTIONS, *cross_spectra.SECTIONS),
     "validation-paper": (*paper.SECTIONS, *calibration.SECTIONS),
 }
