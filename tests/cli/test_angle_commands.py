@@ -43,6 +43,7 @@ def test_check_finds_a_common_angle_that_chi_squared_misses(command, tmp_path):
     assert "The polarization angles are not zero. They raise r by" in found.err
     lines = yaml.safe_load("\n".join(re.findall("^  angle_.*", found.out, re.M)))
     assert list(lines) == NAMES
+    assert lines["angle_f90"]["latex"] == r"\psi_\mathrm{f90}"
     assert lines["angle_f150"]["ref"]["loc"] == pytest.approx(0.5, abs=0.15)
     assert "warning" not in command("check", path, "--free", "angle_*").err
 

@@ -65,14 +65,18 @@ class AngleEffect:
         )
 
     def run_file_lines(self) -> list[str]:
-        """Entries of Cobaya's `params`. A chain starts at the fit, with each angle's own width."""
+        """Entries of Cobaya's `params`. A chain starts at the fit, with each angle's own width.
+
+        Cobaya resumes a chain only if its labels are those that it recorded.
+        """
         lines, best = [], self.after.params
         for p in self.posterior.parameters:
             if p.name.startswith("angle_"):
                 width = self._width(p)
                 prior = f"{{min: {p.minimum:g}, max: {p.maximum:g}}}"
                 ref = f"{{dist: norm, loc: {best[p.name]:.4f}, scale: {width:.5f}}}"
-                lines.append(f"  {p.name}: {{prior: {prior}, ref: {ref}, proposal: {width:.5f}}}")
+                rest = f"proposal: {width:.5f}, latex: '{p.latex}'"
+                lines.append(f"  {p.name}: {{prior: {prior}, ref: {ref}, {rest}}}")
         return lines
 
     def _width(self, angle: Parameter) -> float:
