@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from cobaya_deltamap import Posterior, Simulation
-from cobaya_deltamap.data.dataset import SmoothedDataset
+from cobaya_deltamap.data.smoothed_dataset import SmoothedDataset
 from cobaya_deltamap.files.maps.healpix import MapFile
 from cobaya_deltamap.physics.masks import degrade_mask
 from validation.study import p06

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from cobaya_deltamap.base.arrays import Array
-from cobaya_deltamap.data.dataset import SmoothedDataset
+from cobaya_deltamap.data.smoothed_dataset import SmoothedDataset
 from cobaya_deltamap.physics.cmb import reference_spectra
 
 H_OVER_K = 6.62607015e-34 * 1e9 / 1.380649e-23

@@ -2,8 +2,9 @@
 
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.cross_spectra import SpectraDataset
-from cobaya_deltamap.data.dataset import Dataset, SmoothedDataset
+from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
+from cobaya_deltamap.data.smoothed_dataset import SmoothedDataset
 from cobaya_deltamap.physics.cmb import REFERENCE_LMAX
 
 from .cells.wavelet_part import WaveletPart

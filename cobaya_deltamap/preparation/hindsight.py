@@ -4,7 +4,8 @@ from pathlib import Path
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
-from cobaya_deltamap.data.dataset import Dataset, SmoothedDataset
+from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.data.smoothed_dataset import SmoothedDataset
 
 from .smoothed.smooth_first import regularizing_noise
 from .survey.reader import misordered_maps

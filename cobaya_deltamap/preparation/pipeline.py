@@ -12,7 +12,8 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.resources import progress_bar
 from cobaya_deltamap.base.version import __version__
-from cobaya_deltamap.data.dataset import Dataset, check_window
+from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.data.smoothed_dataset import check_window
 from cobaya_deltamap.files.datasets.reader import DATASET_FILE
 from cobaya_deltamap.files.datasets.run_file import RUN_FILE, suited_foregrounds
 from cobaya_deltamap.files.datasets.store import save_dataset

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from cobaya_deltamap.base.errors import choose
-from cobaya_deltamap.data.dataset import REGULARIZING_NOISE
+from cobaya_deltamap.data.smoothed_dataset import REGULARIZING_NOISE
 
 _TABLE_FREQUENCIES = (40, 60, 100, 140, 230, 280, 340, 400)
 _NOISE_TABLE = (  # the paper's table:simple, in µK·arcmin; 0 marks a channel that is not used

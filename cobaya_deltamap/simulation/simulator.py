@@ -9,12 +9,10 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError, choose
-from cobaya_deltamap.data.dataset import (
+from cobaya_deltamap.data.dataset import Channel, Template, check_channels
+from cobaya_deltamap.data.smoothed_dataset import (
     REGULARIZING_NOISE,
-    Channel,
     SmoothedDataset,
-    Template,
-    check_channels,
     check_window,
     template_window,
 )

@@ -4,7 +4,8 @@ import logging
 from typing import Any
 
 from cobaya_deltamap.base.errors import InputError
-from cobaya_deltamap.data.dataset import Dataset, SmoothedDataset
+from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.data.smoothed_dataset import SmoothedDataset
 from cobaya_deltamap.inference.maps.exact_path import ExactPath, planned_path
 from cobaya_deltamap.inference.maps.pixel_noise import takes_fast_path
 from cobaya_deltamap.inference.model.mixing import Needs

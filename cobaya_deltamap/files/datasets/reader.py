@@ -9,14 +9,8 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
-from cobaya_deltamap.data.dataset import (
-    Channel,
-    Noise,
-    SmoothedDataset,
-    Template,
-    check_channels,
-    check_window,
-)
+from cobaya_deltamap.data.dataset import Channel, Noise, Template, check_channels
+from cobaya_deltamap.data.smoothed_dataset import SmoothedDataset, check_window
 from cobaya_deltamap.data.stated_model import Prior, StatedModel
 from cobaya_deltamap.files.maps.conventions import (
     CONVENTION_KEYS,

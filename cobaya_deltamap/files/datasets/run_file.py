@@ -7,7 +7,8 @@ from typing import Any
 import yaml
 
 from cobaya_deltamap.base.parameters import OPTICAL_DEPTH
-from cobaya_deltamap.data.dataset import Dataset, SmoothedDataset
+from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.data.smoothed_dataset import SmoothedDataset
 from cobaya_deltamap.data.stated_model import StatedModel
 from cobaya_deltamap.physics.cmb import PAPER_COSMOLOGY, damped_amplitude
 from cobaya_deltamap.physics.foregrounds import DEFAULT_FOREGROUNDS

@@ -7,8 +7,9 @@ from pathlib import Path
 import yaml
 
 from cobaya_deltamap.data.cross_spectra import SpectraDataset
-from cobaya_deltamap.data.dataset import Dataset, SmoothedDataset
+from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
+from cobaya_deltamap.data.smoothed_dataset import SmoothedDataset
 from cobaya_deltamap.files.output import staged
 
 from .masked_format import read_masked, write_masked

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from cobaya_deltamap.data.dataset import Channel, Dataset, Noise, SmoothedDataset
+from cobaya_deltamap.data.dataset import Channel, Dataset, Noise
+from cobaya_deltamap.data.smoothed_dataset import SmoothedDataset
 from cobaya_deltamap.files.maps.healpix import write_map, write_qu
 
 

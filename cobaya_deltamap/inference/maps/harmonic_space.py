@@ -8,7 +8,8 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
-from cobaya_deltamap.data.dataset import Dataset, SmoothedDataset
+from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.data.smoothed_dataset import SmoothedDataset
 from cobaya_deltamap.inference.model.mixing import Needs, VariationPrior
 from cobaya_deltamap.inference.model.sky_model import SkyModel
 from cobaya_deltamap.physics.harmonics import analyze, quarter_turn, synthesize

@@ -7,7 +7,8 @@ from cobaya_deltamap.base import linalg
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.resources import progress_bar
-from cobaya_deltamap.data.dataset import Channel, Dataset, Noise, SmoothedDataset, Template
+from cobaya_deltamap.data.dataset import Channel, Dataset, Noise, Template
+from cobaya_deltamap.data.smoothed_dataset import SmoothedDataset
 from cobaya_deltamap.inference.model.expansions import PriorColumn
 from cobaya_deltamap.inference.model.mixing import Needs, VariationPrior
 from cobaya_deltamap.inference.model.modulated_prior import (

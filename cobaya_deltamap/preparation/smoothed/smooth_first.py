@@ -9,7 +9,8 @@ import numpy as np
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.resources import progress_bar
-from cobaya_deltamap.data.dataset import Noise, SmoothedDataset, Template, template_window
+from cobaya_deltamap.data.dataset import Noise, Template
+from cobaya_deltamap.data.smoothed_dataset import SmoothedDataset, template_window
 from cobaya_deltamap.files.maps.healpix import missing_pixels
 from cobaya_deltamap.physics.harmonics import rotate, synthesize
 from cobaya_deltamap.physics.masks import coverage, degrade_mask

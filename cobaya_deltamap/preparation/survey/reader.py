@@ -13,7 +13,8 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError, choose
-from cobaya_deltamap.data.dataset import REGULARIZING_NOISE, check_channels, check_distinct
+from cobaya_deltamap.data.dataset import check_channels, check_distinct
+from cobaya_deltamap.data.smoothed_dataset import REGULARIZING_NOISE
 from cobaya_deltamap.files.datasets.reader import SHARED_CHANNEL_KEYS, SHARED_KEYS, open_mask
 from cobaya_deltamap.files.maps.conventions import Hints, settle_frames
 from cobaya_deltamap.files.maps.doubts import ordering_doubt
