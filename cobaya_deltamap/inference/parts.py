@@ -35,8 +35,9 @@ def build_parts(
             setup = ExactSetup(dataset, model, dense=dense)
             parts.append(GaussianPart.of(dataset, setup, model, options.reference_r))
         if options.parts != "exact":
-            own = SkyModel(dataset, options, model.systematics, for_cells=True)
-            parts.append(WaveletPart(dataset, own, options.reference_r))
+            if parts:  # the model is that of the exact part
+                model = SkyModel(dataset, options, model.systematics, for_cells=True)
+            parts.append(WaveletPart(dataset, model, options.reference_r))
         return tuple(parts)
     assert isinstance(dataset, SmoothedDataset)
     if options.space == "harmonic":
