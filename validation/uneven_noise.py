@@ -96,17 +96,21 @@ def _difference(title: str, name: str, fast: Results, dense: Results) -> list[ob
 
 
 def uneven_noise(study: Study) -> dict[str, str]:
-    calibration, differences = [], []
+    calibration, differences, fits = [], [], {}
     for name, (title, _) in _INSTRUMENTS.items():
         with TemporaryDirectory() as folder:
             survey = simulation(name, Path(folder))
-            fast = study.run(f"uneven_{name}", survey, _FITS, Measure("auto"))
+            fast = fits[name] = study.run(f"uneven_{name}", survey, _FITS, Measure("auto"))
             dense = study.run(f"uneven_{name}_dense", survey, _DENSE_FITS, Measure("dense"))
         calibration += [_calibration(title, each, fast) for each in _INPUT]
         differences += [_difference(title, each, fast, dense) for each in _INPUT]
     header = ("Fits", "Best fit", "Bias / σ", "68% covers", "95% covers", "Width")
     compared = ("Fits", "Shift of the best fit / σ", "Shift of the mean / σ", "Change in width")
+    planck = fits["planck_wmap"]
+    lowered = (planck["tau_mean"].mean() - _INPUT["tau"]) / planck["tau_free"].std(ddof=1)
     return {
+        "uneven_tau_mean": f"{lowered:+.2f}",
+        "uneven_samples": f"{planck['samples'].mean():.0f}",
         "uneven": table(("Instrument", "", *header), calibration),
         "uneven_dense": table(("Instrument", "", *compared), differences),
     }

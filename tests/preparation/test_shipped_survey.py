@@ -17,6 +17,7 @@ def test_the_shipped_survey_reads_its_layouts(tmp_path, caplog):
     for channel in dataset.channels:
         assert channel.band.frequency == stated[channel.name]["frequency"]
         assert 1 < dataset.depth(channel) / stated[channel.name]["noise"] < 2  # the 1/ℓ excess
+    assert "fast path (uneven noise)" in Posterior(dataset).description
     found = fit(Posterior(dataset, foreground_prior="flat"))
     dof = found.degrees_of_freedom
     assert found.chi2 == pytest.approx(dof, abs=3 * (2 * dof) ** 0.5)
