@@ -12,6 +12,7 @@ from . import (
     observed,
     paper,
     peer,
+    radio_sources,
     tau,
     uneven_noise,
     wavelet_part,
@@ -20,7 +21,7 @@ from .study import ROOT, TEMPLATES, Study
 
 PAGES = {
     "validation": (*exact_part.SECTIONS, *wavelet_part.SECTIONS, *peer.SECTIONS, *tau.SECTIONS),
-    "validation-instruments": (*uneven_noise.SECTIONS, *angles.SECTIONS),
+    "validation-instruments": (*uneven_noise.SECTIONS, *angles.SECTIONS, *radio_sources.SECTIONS),
     "observed": (*observed.SECTIONS, *cross_spectra.SECTIONS),
     "validation-paper": (*paper.SECTIONS, *calibration.SECTIONS),
 }
