@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from cobaya_deltamap.base.errors import InputError
-from cobaya_deltamap.base.parameters import SCALAR_AMPLITUDE, TENSOR_RATIO, Parameter
+from cobaya_deltamap.base.parameters import LENSING, SCALAR_AMPLITUDE, TENSOR_RATIO, Parameter
 from cobaya_deltamap.data.stated_model import Prior, StatedModel
 from cobaya_deltamap.inference.model.sky_model import foreground_parameters
 from cobaya_deltamap.inference.options import Options
 from cobaya_deltamap.inference.posterior import Posterior
 
-from .internals import param_info, recorded_params
+from .internals import output_being_set_up, param_info, recorded_params
 
 CHI2 = "chi2_deltamap"
 _CONFIDENCE = 0.9999  # of the interval that stands for an unbounded prior
@@ -48,7 +48,20 @@ def default_params(
             prefix + p.name: _sampled(p, tag, priors.get(p.name))
             for p in (SCALAR_AMPLITUDE, *foregrounds)
         },
+        **_recorded_labels(prefix),
         prefix + CHI2: {"derived": True, "latex": r"\chi^2_\Delta" + tag},
+    }
+
+
+def _recorded_labels(prefix: str) -> dict[str, Any]:
+    """What `add_labels` gave the chain that is being resumed. Cobaya compares labels too."""
+    output = output_being_set_up()
+    recorded = output.get_updated_info() if output and output.is_resuming() else None
+    optional = re.compile(re.escape(prefix) + rf"({LENSING.name}|(gain|angle|shift)_\w+)")
+    return {
+        name: {"latex": info["latex"]}
+        for name, info in ((recorded or {}).get("params") or {}).items()
+        if optional.fullmatch(name) and isinstance(info, dict) and "latex" in info
     }
 
 

@@ -182,6 +182,15 @@ def test_default_priors_keep_their_starting_points(saved):
     assert prior.ref_pdf[prior.params.index("T_d")].mean() == 20
 
 
+def test_a_chain_with_optional_parameters_that_have_no_label_resumes(saved):
+    gain = {"prior": {"min": 0.9, "max": 1.1}, "ref": 1, "proposal": 0.001}
+    params = {"gain_40GHz": gain, "A_lens": 0.9}
+    run(delta_map(str(saved), params), override={"sampler": {"mcmc": {"max_samples": 20}}})
+    longer = {"sampler": {"mcmc": {"max_samples": 30}}}
+    run(delta_map(str(saved), params), override=longer, resume=True)
+    assert len(np.loadtxt("chain.1.txt")) == 30
+
+
 def test_users_text_is_plotted_as_it_is(saved):
     saved.write_text(saved.read_text().replace("name: 40GHz", "name: K band"))
     gain = {"prior": {"min": 0.9, "max": 1.1}, "ref": 1, "proposal": 0.001}
