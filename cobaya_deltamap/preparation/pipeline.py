@@ -82,6 +82,8 @@ def prepare(
         inputs = read_spectra_survey(Path(survey), channels)
         dataset = spectra_dataset(inputs, lmin, lmax)
         dataset = replace(dataset, stated_model=default_model(dataset))
+        for note in dataset.stated_model.notes():
+            log.warning("%s", note)
     elif nside is None:
         if given := _given(of_paper):
             raise InputError(

@@ -19,7 +19,7 @@ from cobaya_deltamap.files.output import staged
 from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.files.spectra.sacc_files import write_sacc
 from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
-from cobaya_deltamap.physics.harmonics import analyze, multipoles, synthesize
+from cobaya_deltamap.physics.harmonics import analyze, multipoles, smooth_scalar, synthesize
 from cobaya_deltamap.physics.masks import coverage
 from cobaya_deltamap.preparation.spectra.default_model import default_model
 from cobaya_deltamap.preparation.survey.observation import Observation, read_observation
@@ -34,7 +34,7 @@ from .survey import SURVEY_FILE
 _BAND_WIDTH = 15
 _HIGHEST = 512
 _RESOLVED = 1e-6  # of the brightest combination of channels; fainter ones are rounding errors
-_TAPER = np.radians(8.0)  # FWHM of the smoothing that rounds off the mask
+_TAPER = 480.0  # arcmin: the FWHM of the smoothing that rounds off the mask
 
 
 class SpectraSimulation:
@@ -214,7 +214,7 @@ def _noise(observations: Sequence[Observation], lmax: int) -> Array:
 def _binned_products(modes: Array, kept: Array, windows: Array) -> Array:
     """The pseudo-spectra EE, EB and BB of these `modes` of each channel, on the `kept` sky."""
     nside, lmax = hp.npix2nside(kept.size), windows.shape[1] - 1
-    weight = np.clip(2 * hp.smoothing(1.0 * kept, _TAPER, lmax=2 * nside, iter=0) - 1, 0, 1) ** 2
+    weight = np.clip(2 * smooth_scalar(1.0 * kept[None], _TAPER)[0] - 1, 0, 1) ** 2
     e, b = np.stack([analyze(weight * synthesize(each, nside), lmax) for each in modes], axis=1)
     ell = multipoles(lmax)
     shares = windows[:, ell] / ((2 * ell + 1) * np.mean(weight**2))

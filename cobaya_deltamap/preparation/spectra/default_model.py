@@ -1,6 +1,5 @@
 """The model that a release can bear. Few releases measure every mean index."""
 
-import logging
 from dataclasses import replace
 
 import numpy as np
@@ -16,8 +15,6 @@ from cobaya_deltamap.data.stated_model import PUBLISHED_PRIORS, Prior, StatedMod
 from cobaya_deltamap.inference.posterior import Posterior
 from cobaya_deltamap.physics.foregrounds import DEFAULT_FOREGROUNDS
 
-log = logging.getLogger("cobaya_deltamap")
-
 _FAINTEST = 80.0  # GHz, about where dust takes over from synchrotron
 _FIXED_WIDTHS = {"s": 0.1, "T_d": 2.0}
 _REJECTED = 4.0  # standard deviations
@@ -26,14 +23,11 @@ _DETECTED = 1e-3  # the p-value from which a component counts as seen
 
 def default_model(dataset: Dataset) -> StatedModel:
     """The components that the channels can tell apart, and published priors where the data's own
-    errors are wider. The log says both."""
+    errors are wider."""
     with blas_threads(0):
         foregrounds = _components(dataset) or "none"
         priors = _needed_priors(_with_priors(dataset, foregrounds))
-    model = StatedModel(foregrounds, priors)
-    for line in model.notes():
-        log.warning("%s", line)
-    return model
+    return StatedModel(foregrounds, priors)
 
 
 def _with_priors(dataset: Dataset, foregrounds: dict[str, str] | str) -> Posterior:
