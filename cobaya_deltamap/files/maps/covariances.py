@@ -11,6 +11,7 @@ import healpy as hp
 import numpy as np
 from scipy.linalg import lapack
 
+from cobaya_deltamap.base import linalg
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError, choose
 from cobaya_deltamap.base.resources import require_memory
@@ -176,9 +177,11 @@ def _mapped(path: Path, hdu: int | None, dtype: str | None, size: int) -> Iterat
 
 def _cholesky(matrix: Array, floor: Array | float) -> Array | None:
     """The lower factor of `matrix` plus a diagonal, in its place; None if there is none."""
-    matrix[np.diag_indices_from(matrix)] += floor
-    factor, failed = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1, clean=0)
-    return None if failed else factor
+    linalg.add_to_diagonal(matrix, floor)
+    try:
+        return linalg.cholesky(matrix.T, overwrite=True)
+    except np.linalg.LinAlgError:
+        return None
 
 
 def open_covariance(
