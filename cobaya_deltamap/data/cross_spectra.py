@@ -91,6 +91,12 @@ class CrossSpectra:
             [(self.windows @ c)[rows] for c, rows in zip(spectra, self.window_rows, strict=True)]
         )
 
+    def auto_variances(self) -> Array:
+        """The variance of each channel's own BB in each band. It needs the `covariance`."""
+        assert self.covariance is not None
+        autos = pair_numbers(self.values.shape[-1]).diagonal()
+        return np.einsum("bpbp->bp", self.covariance)[:, autos]
+
     def depths(self) -> Array:
         """Each channel's noise in its deepest band, as a white level in µK·arcmin, or NaN."""
         if self.noise is None:

@@ -112,13 +112,10 @@ class Gaussian:
     chi2_variance = 1.0
 
     def __init__(self, spectra: CrossSpectra, precision: _Precision) -> None:
-        assert spectra.covariance is not None
         self._values, identity = spectra.values, np.eye(spectra.values.shape[-1])
         self._spectra, self._precision = spectra, precision
         self.metric: Metric = _CovarianceMetric(self._precision, identity[None])
-        variances = np.einsum("bpbp->bp", spectra.covariance)
-        autos = pair_numbers(len(identity)).diagonal()
-        self.whitener = variances[:, autos, None] ** -0.25 * identity
+        self.whitener = spectra.auto_variances()[..., None] ** -0.25 * identity
 
     def compare(self, model: Array) -> Comparison:
         residuals = model - self._values

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
-from cobaya_deltamap.data.cross_spectra import GAUSSIAN, CrossSpectra, pair_numbers
+from cobaya_deltamap.data.cross_spectra import GAUSSIAN, CrossSpectra
 from cobaya_deltamap.data.field_products import FieldProducts
 from cobaya_deltamap.inference.angles.angle_fit import AngleFit
 from cobaya_deltamap.inference.angles.eb_weights import EbData, mean_columns
@@ -31,11 +31,9 @@ def _modes(spectra: CrossSpectra) -> Array:
     """The stated ones, or else the median of 2 C² / Var C over the channels' own BB."""
     if spectra.modes is not None:
         return spectra.modes
-    assert not (spectra.covariance is None or spectra.noise is None or spectra.fiducial is None)
-    autos = pair_numbers(spectra.values.shape[-1]).diagonal()
-    variances = np.einsum("bpbp->bp", spectra.covariance)[:, autos]
+    assert spectra.noise is not None and spectra.fiducial is not None
     powers = np.einsum("bii->bi", spectra.fiducial + spectra.noise)
-    return np.median(2 * powers**2 / variances, axis=1)
+    return np.median(2 * powers**2 / spectra.auto_variances(), axis=1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,6 @@ from cobaya_deltamap.data.cross_spectra import (
     WISHART,
     CrossSpectra,
     SpectraDataset,
-    pair_numbers,
 )
 from cobaya_deltamap.files.spectra.release import Release
 from cobaya_deltamap.physics.cmb import REFERENCE_LMAX, reference_spectra
@@ -163,8 +162,7 @@ def _check_scale(spectra: CrossSpectra, release: Release) -> None:
         assert spectra.noise is not None
         margins = np.einsum("bii->bi", spectra.noise)
     else:
-        autos = pair_numbers(len(release.names)).diagonal()
-        margins = np.sqrt(np.einsum("bpbp->bp", spectra.covariance)[:, autos])
+        margins = np.sqrt(spectra.auto_variances())
     powers = np.abs(np.einsum("bii->bi", spectra.values)) + margins
     lensing = np.einsum("bii->bi", spectra.binned(reference_spectra().scalar[1]))
     shares = np.median(powers / lensing, axis=0)
