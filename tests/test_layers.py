@@ -15,6 +15,7 @@ LAYERS = [
     "preparation",
     "simulation",
     "plugin",
+    "results",
     "plots",
     "cli",
 ]

@@ -3,17 +3,22 @@
 import json
 import math
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from cobaya_deltamap.base.columns import aligned
+from cobaya_deltamap.base.columns import Block, Rows, plain_text
 
 UNTRUSTWORTHY = 3
 """The exit status of a fit that did not converge, or of a test that failed."""
 
 
-def print_table(rows: Sequence[Sequence[object]]) -> None:
-    print(*aligned(rows), sep="\n")
+def print_table(rows: Rows) -> None:
+    print(plain_text(rows))
+
+
+def print_blocks(blocks: Iterable[Block]) -> None:
+    for block in blocks:
+        print(plain_text(block))
 
 
 def print_json(content: Mapping[str, Any]) -> None:

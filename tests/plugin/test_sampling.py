@@ -121,7 +121,7 @@ def test_plot_prints_the_error_at_which_the_chain_stopped(command, temperature):
 
 def test_plot_warns_of_a_converged_chain_whose_limit_is_rough(command):
     run(half_normal(Rminus1_cl_stop=1))
-    assert "too short to fix that limit to 3%" in command("plot", "chain").err
+    assert "too short to fix the 95% limit on r to 3%" in command("plot", "chain").err
 
 
 def test_without_r_only_cobayas_criteria_apply():

@@ -22,6 +22,7 @@ from .slips import find_slip, is_plausible, odd_depths, too_faint
 RARE = 1e-3
 """A p-value that is taken as a failure."""
 _SIGMAS = 4.0
+_AT_EDGE = "The best fit is at the edge of the default range of"
 _NOISY_CHANNEL = 1.3  # residual over stated noise, which is at most 1 on average
 
 
@@ -69,6 +70,11 @@ class Diagnosis:
     warnings: list[str]
     angles: Angles | str
     angle_effect: AngleEffect | None = None
+
+    @property
+    def failed(self) -> bool:
+        """Whether r is in doubt. A parameter that the data leave at its bound is no fault."""
+        return any(not message.startswith(_AT_EDGE) for message in self.warnings)
 
 
 def diagnose(
@@ -146,9 +152,15 @@ def _warnings(
             "foreground model." + " Delensed maps need --free A_lens." * (not posterior.keeps_maps)
         )
     if edges := _edges(found):
-        warnings.append(f"The best fit is at the edge of the default range of {', '.join(edges)}.")
+        warnings.append(
+            f"{_AT_EDGE} {', '.join(edges)}. Either the data hardly measure that, and it needs a "
+            "prior or more channels, or the foreground model does not suit them."
+        )
     if not found.converged:
-        warnings.append("The fit did not converge.")
+        warnings.append(
+            "The fit did not converge. Check the units and the noise, or fit a smaller model with "
+            "--foregrounds."
+        )
     return warnings
 
 
@@ -213,4 +225,7 @@ def _explain(posterior: Posterior, found: PartFit) -> str:
     if odd is not None:
         name = dataset.channels[odd].name
         message += f" The residual of channel {name} is {ratios[odd]:.3g} times its noise."
+        message += " Check that channel, or leave it out with --channels."
+    elif not low:
+        message += " Check the noise first. Then try without the outermost channels."
     return message

@@ -17,6 +17,9 @@ LARGEST_GAIN = 10.0
 """In −2 ln L. Both orders have the same parameters, so this is the log of a likelihood ratio."""
 BEYOND_SECOND_ORDER = 300.0
 """About twice the largest gain on the skies where the second order is known to hold."""
+INCONCLUSIVE = (
+    "a fit did not converge, so this test is not conclusive. Try a smaller foreground model."
+)
 
 
 @dataclass(frozen=True)
@@ -49,9 +52,12 @@ class ExpansionCheck:
                 "`expansion_order: 2` or a wider mask."
             )
         if self.gain is not None and self.gain > BEYOND_SECOND_ORDER:
-            found.append("the spectra vary so strongly that the second order may fail as well.")
+            found.append(
+                "the spectra vary so strongly that the second order may fail as well. Use a wider "
+                "mask."
+            )
         if not all(each.converged for each in self.fits):
-            found.append("a fit did not converge, so this test is not conclusive.")
+            found.append(INCONCLUSIVE)
         return found
 
 

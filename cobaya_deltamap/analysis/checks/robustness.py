@@ -13,6 +13,7 @@ from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.inference.posterior import Posterior
 
+from .expansion_order import INCONCLUSIVE
 from .wider_mask import BRIGHT_SHARE, without_bright_sky
 
 LARGEST_SHIFT = 1.0
@@ -50,7 +51,8 @@ class RobustnessCheck:
         """Reasons not to trust r. The list is empty if there are none."""
         found = [
             f"r moves by {v.shift:+.2g} {v.name}, more than its error and more than chance "
-            "explains. Foregrounds are probably left in it."
+            "explains. Foregrounds are probably left in it. Use a wider mask, fewer multipoles or "
+            "a freer foreground model, until r holds still."
             for v in self.variations
             if abs(v.shift) > max(LARGEST_SHIFT * self.baseline.sigma, BY_CHANCE * v.by_chance)
         ]
@@ -60,7 +62,7 @@ class RobustnessCheck:
                 "known to hold. Use a wider mask."
             )
         if not all(each.fit.converged for each in (self.baseline, *self.variations)):
-            found.append("a fit did not converge, so this test is not conclusive.")
+            found.append(INCONCLUSIVE)
         return found
 
 

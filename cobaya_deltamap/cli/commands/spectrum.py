@@ -13,6 +13,7 @@ from cobaya_deltamap.analysis.fitting import fit
 from cobaya_deltamap.analysis.spectrum import BandSpectrum, band_spectrum
 from cobaya_deltamap.cli import common, output
 from cobaya_deltamap.files.output import refuse_overwrite, staged
+from cobaya_deltamap.results.spectrum import band_summaries, band_table
 
 _TABLE = "spectrum.txt"
 _HEADER = """\
@@ -44,9 +45,7 @@ def run(arguments: argparse.Namespace) -> int:
         if spectrum.eb:
             _write(spectrum.eb, stage, "spectrum_eb", used)
         plot_spectrum(spectrum, stage / "spectrum.png")
-    rows = _rows(spectrum) + (_rows(spectrum.eb) if spectrum.eb else [])
-    shown = [[field, ell, d_ell, error] for field, ell, *_, d_ell, error in rows]
-    output.print_table([["field", "ell", "D_ell (µK²)", "error"], *shown])
+    output.print_table(band_table(band_summaries(spectrum, spectrum.eb)))
     common.print_cosmology(arguments)
     print(f"Wrote {_TABLE}, its covariance, spectrum.sacc.fits and spectrum.png to {out}.")
     if spectrum.eb:
@@ -59,19 +58,11 @@ def run(arguments: argparse.Namespace) -> int:
     return output.UNTRUSTWORTHY
 
 
-def _rows(spectrum: BandSpectrum) -> list[list[object]]:
-    factor = spectrum.ell * (spectrum.ell + 1) / (2 * np.pi)
-    columns = [spectrum.ell, spectrum.width, spectrum.values, spectrum.errors]
-    columns += [factor * spectrum.values, factor * spectrum.errors]
-    rows = np.transpose(columns).tolist()
-    return [[field, *row] for field, row in zip(spectrum.fields, rows, strict=True)]
-
-
 def _write(spectrum: BandSpectrum, folder: Path, stem: str, used: str) -> None:
     """The table, its covariance and the SACC file. `used` lists the parameters."""
     np.savetxt(
         folder / f"{stem}.txt",
-        np.array(_rows(spectrum), object),
+        np.array([list(band.values()) for band in band_summaries(spectrum)], object),
         "%s" + 6 * " %.6g",
         header=_HEADER.format(used=used, stem=stem),
         encoding="utf-8",

@@ -7,7 +7,7 @@ import numpy as np
 
 from cobaya_deltamap.base import linalg
 from cobaya_deltamap.base.arrays import Array
-from cobaya_deltamap.base.columns import aligned
+from cobaya_deltamap.base.columns import log_blocks
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.cross_spectra import (
     GAUSSIAN,
@@ -189,7 +189,7 @@ def _describe(dataset: SpectraDataset, release: Release, kept: Array) -> None:
     for channel in dataset.channels:
         kind = "delta" if channel.band.table is None else "table, radiance"
         rows.append([channel.name, channel.band.frequency, kind, channel.noise.level])
-    log.info("%s", "\n".join(aligned(rows)))
+    log_blocks([rows])
     log.info("BB in %d band(s), centred on ℓ = %s.", spectra.ell.size, _listed(spectra.ell))
     lensing = np.einsum("bii->bi", spectra.binned(reference_spectra().scalar[1])).mean(axis=1)
     log.info(

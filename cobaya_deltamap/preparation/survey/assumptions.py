@@ -1,11 +1,12 @@
 """The tables of what each channel of a survey was taken to be."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain
 
 import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
-from cobaya_deltamap.base.columns import aligned
+from cobaya_deltamap.base.columns import Block, Rows
 from cobaya_deltamap.files.maps.conventions import FRAME_NAMES
 from cobaya_deltamap.files.maps.covariances import CovarianceFile
 from cobaya_deltamap.files.maps.healpix import MapFile
@@ -52,21 +53,21 @@ def describe_channel(top: Section, entry: Section, seen: Observation, file: MapF
 
 def tabulate(
     rows: Sequence[Sequence[str]], channels: Sequence[Observation], masks: Mapping[str, MapFile]
-) -> str:
+) -> list[Block]:
     """The rows of `describe_channel`, a line on each named mask, and the channels against ℓ."""
-    lines = aligned([_TITLES, *rows])
+    lines = []
     for name, mask in masks.items():
         frame = _marked(FRAME_NAMES[mask.frame or "G"], mask.frame)
         columns, ordering = " and ".join(mask.mask_columns()), "NESTED" if mask.nested else "RING"
         kept = f"column {columns} above {mask.mask_threshold:g}"
         lines.append(f"{name}: {mask.path.name}, {kept}, {ordering}, {frame}")
-    if any("*" in line for line in lines):
+    if any("*" in text for text in chain(lines, *rows)):
         lines.append("* assumed: neither the file nor the survey says. State it if it is wrong.")
     tables = dict.fromkeys(str(table) for each in channels for table in each.tables.values())
-    return "\n".join([*lines, "", *_against_multipole(channels), *tables, ""])
+    return [[_TITLES, *rows], *lines, "", _against_multipole(channels), *tables, ""]
 
 
-def _against_multipole(channels: Sequence[Observation]) -> list[str]:
+def _against_multipole(channels: Sequence[Observation]) -> Rows:
     """Each curve at a few ℓ, with one row for all the channels that share it."""
     reach = min(min(2 * each.nside, len(each.beam) - 1) for each in channels)
     shown = [ell for ell in _SHOWN_MULTIPOLES if ell <= reach]
@@ -83,7 +84,7 @@ def _against_multipole(channels: Sequence[Observation]) -> list[str]:
     ]
     if not any("transfer_function" in each.tables for each in channels):
         rows.append(["transfer function", *["1"] * len(shown), "all"])
-    return aligned([["ℓ", *shown, "channels"], *rows])
+    return [["ℓ", *shown, "channels"], *rows]
 
 
 def _curves(seen: Observation) -> Iterator[tuple[str, str, Array]]:

@@ -12,6 +12,7 @@ import healpy as hp
 import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.columns import Block, log_blocks
 from cobaya_deltamap.base.errors import InputError, choose
 from cobaya_deltamap.data.dataset import check_channels, check_distinct
 from cobaya_deltamap.data.smoothed_dataset import REGULARIZING_NOISE
@@ -125,7 +126,7 @@ def read_survey(
     taken to be is logged.
     """
     survey, summary = _read_survey(path, lmax, reach, names)
-    log.info("%s", summary)
+    log_blocks(summary)
     for doubt in _doubts(survey.channels):
         log.warning("%s: %s", path, doubt)
     return survey
@@ -157,7 +158,7 @@ def misordered_maps(path: Path, names: Collection[str]) -> list[str]:
 
 def _read_survey(
     path: Path, lmax: int, reach: int | None, names: Sequence[str] = ()
-) -> tuple[Survey, str]:
+) -> tuple[Survey, list[Block]]:
     if isinstance(content := read_yaml(path), dict) and content.keys() & _OF_A_DATASET:
         raise InputError(
             f"{path} is a dataset, which is prepared already. Give the survey that lists the maps."
