@@ -21,6 +21,7 @@ _FAINTEST = 0.2  # no map is much fainter than its own noise
 _USUAL_DEPTHS = (1.0, 1500.0)  # µK·arcmin
 _USUAL_SPREAD = 100.0  # of a channel's depth about the median
 _CANDIDATES = 3
+_SILENT = 0.01  # a residual, in units of the stated noise
 _FACTORS = {1e3: "large", 1e6: "large", 1e-3: "small", 1e-6: "small"}
 _SIGN = "to have the wrong sign of U. Correct `polarization_convention` (IAU or COSMO)"
 
@@ -128,11 +129,18 @@ def find_slip(posterior: Posterior, found: Fit, added: Array | None = None) -> s
         else:
             better = 2 * (mended.evaluate(refit.params).log_likelihood - before) > _DECISIVE
         reduced = refit.chi2 / refit.degrees_of_freedom
+        better &= not _silenced(mended, refit, slip)
         if better and is_plausible(refit) and 1 / _FACTOR_IN_CHI2 < reduced < _FACTOR_IN_CHI2:
             good.append((_sigmas(refit), slip.message))
             if good[-1][0] < 4:
                 break
     return min(good)[1] if good else None
+
+
+def _silenced(mended: Posterior, refit: Fit, slip: _Slip) -> bool:
+    """Far too much noise takes channels out of the fit, which mends any fault that they have."""
+    ratios = mended.parts[0].residuals(*mended.cosmology.at(refit.params)).ratios
+    return slip.noise > 1 and bool((ratios[slip.rows] < _SILENT).all())
 
 
 def _map_slips(dataset: Dataset, added: Array | None) -> Iterator[_Slip]:
