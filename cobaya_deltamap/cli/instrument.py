@@ -19,8 +19,15 @@ from cobaya_deltamap.simulation.survey import SurveySimulation
 from . import common
 
 _SHARED = ("fwhm_arcmin", "pixel_window", "cosine_window")
-_NOT_SIMULATED = ("splits", "band_limit", "wavelet_mask", "match_beams", "sources")
-_OF_SURVEYS = ("lmin", "exact_lmax", "hits", "splits", "listed_above")
+_NOT_SIMULATED = (
+    "splits",
+    "band_limit",
+    "wavelet_mask",
+    "match_beams",
+    "sources",
+    "lensing_template",
+)
+_OF_SURVEYS = ("lmin", "exact_lmax", "hits", "splits", "listed_above", "lensing_template")
 _NAMES = (
     *("preset", "frequencies", "instrument", "noise", "bandwidths", "beams", "survey", "spectra"),
     *("common_noise", "nside", "mask", "mask_column", "lmax", "fwhm", *_OF_SURVEYS),
@@ -95,6 +102,12 @@ def add_instrument(parser: argparse.ArgumentParser) -> None:
         type=float,
         metavar="JY",
         help="with --survey and --sources: the flux from which its catalogue has them (default: 1)",
+    )
+    group.add_argument(
+        "--lensing-template",
+        type=float,
+        metavar="SHARE",
+        help="with --survey or --spectra: a template that removes this share of the lensing power",
     )
 
 

@@ -16,6 +16,7 @@ from cobaya_deltamap.base.errors import InputError, choose
 from cobaya_deltamap.physics.bands import Band
 from cobaya_deltamap.physics.windows import ARCMIN
 
+from .delensing import Delensing
 from .stated_model import StatedModel
 
 
@@ -116,7 +117,8 @@ class Dataset(ABC):
 
     `maps` has shape (channels, 2, values), and `mask` is true for the pixels that are kept.
     `flipped_maps` are what `maps` would be if the input had had the other sign of U. Smoothing
-    mixes Q and U, so that cannot be undone afterwards; only `check` uses them.
+    mixes Q and U, so that cannot be undone afterwards; only `check` uses them. With `delensing`, a
+    lensing template has been subtracted from every channel.
     """
 
     format: ClassVar[int]
@@ -127,6 +129,7 @@ class Dataset(ABC):
     templates: tuple[Template, ...] = ()
     flipped_maps: Array | None = None
     frame: str | None = None
+    delensing: Delensing | None = None
     stated_model: StatedModel = StatedModel()
     provenance: Mapping[str, Any] = field(default_factory=dict)
     source: str = "the dataset"
@@ -166,6 +169,11 @@ class Dataset(ABC):
     @property
     def noiseless(self) -> bool:
         return not any(c.noise.level or c.noise.pixel_level for c in self.channels)
+
+    def removed_spectra(self) -> Array | None:
+        """What a lensing template has taken from the EE and BB of the maps, if there is one."""
+        removed = self.delensing.removed if self.delensing else None
+        return None if removed is None else np.array([0 * removed, removed])
 
     @property
     def eb_advice(self) -> str:

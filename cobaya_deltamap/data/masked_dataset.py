@@ -108,7 +108,7 @@ class MaskedDataset(Dataset):
             words.append(f"exact up to ℓ = {self.functionals.lmax}")
         if self.cells:
             words.append("wavelets from ℓ = {} to {}".format(*self.cells.scales))
-        return ", ".join(words)
+        return ", ".join(words + ["delensed by a template"] * bool(self.delensing))
 
     @property
     def sky_fraction(self) -> float:
@@ -173,6 +173,8 @@ class MaskedDataset(Dataset):
 
     def has_setup_of(self, other: Dataset) -> bool:
         if not isinstance(other, MaskedDataset) or self.parts != other.parts:
+            return False
+        if not np.array_equal(self.removed_spectra(), other.removed_spectra()):  # type: ignore[arg-type]
             return False
         if self.functionals:
             same = self.noise_correlation is other.noise_correlation

@@ -136,6 +136,10 @@ class Section:
             raise self.error(f"{' and '.join(present)} exclude each other. Keep one.")
         return present[0] if present else None
 
+    def section(self, key: str, keys: Iterable[str]) -> "Section":
+        """The mapping under `key`."""
+        return Section(self._content.get(key), keys, f"{self.where}: {key}", self.folder)
+
     def entries(self, key: str, keys: Sequence[str]) -> list["Section"]:
         """The mappings listed under `key`."""
         items = self._content.get(key)

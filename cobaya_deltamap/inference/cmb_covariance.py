@@ -7,16 +7,32 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.parameters import AMPLITUDES
 from cobaya_deltamap.base.recent import Recent
-from cobaya_deltamap.physics.cmb import Spectra
+from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
 
 
 class CmbCovariance:
-    """`response` is linear, and turns EE and BB up to `lmax` into a covariance."""
+    """`response` is linear, and turns EE and BB up to `lmax` into a covariance.
 
-    def __init__(self, response: Callable[[Array], Array], lmax: int) -> None:
-        self._response, self._count = response, lmax + 1
+    `removed` is what a lensing template has taken from that. It is the same for any spectra.
+    """
+
+    def __init__(
+        self, response: Callable[[Array], Array], lmax: int, removed: Array | None = None
+    ) -> None:
+        self._response, self._count, self._removed = response, lmax + 1, removed
         self._templates: tuple[Recent[Array], Recent[Array]] = (Recent(), Recent())
         self._totals: Recent[Array] = Recent()
+
+    @classmethod
+    def of(cls, response: Callable[[Array], Array], lmax: int, maps: Dataset) -> "CmbCovariance":
+        """For a part of a dataset of maps."""
+        removed = maps.removed_spectra()
+        return cls(response, lmax, None if removed is None else response(removed[:, : lmax + 1]))
+
+    def reference(self, r: float) -> Array:
+        """S for the reference cosmology with this r."""
+        return self._delensed(self._response(reference_spectra().total(r, 1.0)))
 
     def templates(self, spectra: Spectra) -> tuple[Array, Array]:
         """The covariances that r and s multiply."""
@@ -33,12 +49,17 @@ class CmbCovariance:
 
         def compute() -> Array:
             if r == s == 1:  # nothing to rescale: one product instead of two templates
-                return self._response(tensor + scalar)
+                return self._delensed(self._response(tensor + scalar))
             per_r, per_s = self.templates(spectra)
-            return linalg.weighted_sum(r, per_r, s, per_s)
+            return self._delensed(linalg.weighted_sum(r, per_r, s, per_s))
 
         key = (r, s, tensor.tobytes(), scalar.tobytes())
         return key, self._totals.get(key, compute)
+
+    def _delensed(self, covariance: Array) -> Array:
+        if self._removed is not None:
+            covariance -= self._removed
+        return covariance
 
     def _band_limited(self, spectra: Spectra) -> tuple[Array, Array]:
         tensor, scalar = spectra.tensor[..., : self._count], spectra.scalar[..., : self._count]

@@ -273,7 +273,9 @@ class DeltaMap(Likelihood):
             try:
                 result = self.posterior.evaluate(params | {"r": tensor_factor}, spectra)
             except np.linalg.LinAlgError:
-                if min(self.provider.get_param("r"), params["s"]) >= 0:
+                # A sky with less lensing than a template removes has a negative BB, too.
+                negative = min(self.provider.get_param("r"), params["s"]) < 0
+                if not (negative or self._data.delensing):
                     raise InputError(
                         f"A covariance is singular at {params}. Narrow the priors."
                     ) from None

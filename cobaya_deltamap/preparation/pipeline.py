@@ -21,6 +21,7 @@ from cobaya_deltamap.files.maps.healpix import missing_pixels
 from cobaya_deltamap.files.output import refuse_overwrite
 from cobaya_deltamap.physics.windows import Window
 
+from .masked.delensing import TemplateMap
 from .masked.gaps import Mask
 from .masked.projector import Projector
 from .masked.scales import REACH, Scales, check_request, choose_scales
@@ -110,6 +111,8 @@ def prepare(
         inputs = read_survey(Path(survey), window.lmax, names=channels)
         check_splits(inputs.channels, str(survey))
         _warn_of_idle_sources(inputs)
+        if inputs.template:
+            log.warning("%s: `lensing_template` is not used with --nside.", survey)
         dataset = smooth_first(inputs, window, seed, approximate_beams, progress)
     dataset = replace(dataset, provenance=_provenance(inputs, dataset.provenance))
     path = save_dataset(dataset, out, force=force, inputs=inputs.inputs)
@@ -149,6 +152,9 @@ def _mask_first(
         Mask(file.read_mask(), file.frame or "G") if file else None
         for file in (survey.mask, survey.wavelet_mask)
     )
+    template = None
+    if own := survey.template:
+        template = TemplateMap(own.read(), own.file.frame or "G", own.spectra, str(own.file.path))
     projector = Projector.of(
         survey.channels,
         scales,
@@ -158,6 +164,7 @@ def _mask_first(
         wavelet_mask=wavelet_mask,
         missing=[Mask(kept, frame) for (_, frame), kept in present.items()],
         catalogue=survey.catalogue,
+        template=template,
         full_sky_beams=survey.full_sky_beams,
         progress=progress,
     )
@@ -166,6 +173,8 @@ def _mask_first(
     sources = progress_bar("Reading maps", progress, survey.channels, unit="map")
     reduced = projector.reduce((source.read_splits() for source in sources), flipped=True)
     projector.check_matching(reduced)
+    if template:
+        reduced = projector.delens(reduced, template)
     dataset = projector.dataset(reduced, {})
     return dataset, projector.unlisted_sources(reduced, dataset)
 

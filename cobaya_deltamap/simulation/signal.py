@@ -13,6 +13,7 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError, choose
 from cobaya_deltamap.base.version import __version__
 from cobaya_deltamap.data.dataset import Channel
+from cobaya_deltamap.data.delensing import TemplateSpectra
 from cobaya_deltamap.data.systematics import optional_parameters
 from cobaya_deltamap.files.maps.conventions import Hints
 from cobaya_deltamap.files.maps.healpix import MapFile
@@ -31,7 +32,8 @@ class Signal:
 
     `foregrounds` has those of each channel, and `cmb` the CMB's EE and BB. Neither has the `gains`
     or the `angles`, which are in degrees. `truth` has r, s, the errors, and the means over the
-    Galactic `mask`. The foregrounds include the radio `sources`, if the sky has any.
+    Galactic `mask`. The foregrounds include the radio `sources`, if the sky has any. `template` has
+    the spectra of a lensing template that removes the share `lensing_template` of the power.
     """
 
     def __init__(
@@ -47,6 +49,7 @@ class Signal:
         systematics: Mapping[str, float],
         spectra: Spectra | None,
         frame: str = "G",
+        lensing_template: float | None = None,
     ) -> None:
         if not all(0 <= value < np.inf for value in (r, s)):
             raise InputError("A simulation's r and s cannot be negative.")
@@ -56,10 +59,20 @@ class Signal:
             np.array([systematics.get(f"{kind}_{c.label}", default) for c in channels])
             for kind, default in (("gain", 1.0), ("angle", 0.0), ("shift", 0.0))
         )
-        total = lensed(spectra or reference_spectra(), systematics).total(r, s)
+        spectra = lensed(spectra or reference_spectra(), systematics)
+        total = spectra.total(r, s)
         if lmax >= total.shape[1]:
             raise InputError(f"The spectra must reach ℓ = {lmax} (at most {REFERENCE_LMAX}).")
         self.lmax, self.cmb, self._cmb_rms = lmax, total, np.sqrt(total[:, multipoles(lmax)])
+        self.template = None
+        if lensing_template is not None:
+            removed = lensing_template * s * spectra.scalar[1, : lmax + 1]
+            if not (0 < lensing_template < 1 and removed.any()):
+                raise InputError(
+                    "--lensing-template is the share of the lensing power that it removes, above "
+                    "0 and below 1, such as 0.65. The sky needs lensing B modes."
+                )
+            self.template = TemplateSpectra(removed, removed)
         means = {}
         if sky.maps is None:
             galaxy = Galaxy(sky, nside)
@@ -88,6 +101,18 @@ class Signal:
             twice = np.radians(2 * self.angles)[:, None, None]
             signal = np.cos(twice) * signal + np.sin(twice) * quarter_turn(signal)
         return self.gains[:, None, None] * signal
+
+    def draw_template(self, rng: np.random.Generator, own_rng: np.random.Generator) -> Array:
+        """The modes of the lensing template, for the CMB that `draw` takes from the same `rng`.
+
+        It is drawn given the sum of the lensing and the tensor B modes, which thus stay as they
+        are without it.
+        """
+        assert self.template
+        ell, unit = multipoles(self.lmax), unit_modes(rng, self.lmax)[1]
+        shared = self.template.cross[ell] / self._cmb_rms[1]
+        own = np.sqrt(self.template.auto[ell] - shared**2) * unit_modes(own_rng, self.lmax)[1]
+        return np.array([0 * own, shared * unit + own])
 
     def provenance(self, seed: int | Sequence[int]) -> dict[str, Any]:
         entropy = _entropy(seed)

@@ -22,14 +22,17 @@ from cobaya_deltamap.files.maps.healpix import MapFile, write_map, write_qu
 from cobaya_deltamap.files.output import staged
 from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.files.tables.catalogues import write_catalogue
+from cobaya_deltamap.files.tables.template_spectra import write_template_spectra
 from cobaya_deltamap.physics.cmb import PAPER_COSMOLOGY, REFERENCE_LMAX, Spectra
 from cobaya_deltamap.physics.harmonics import multipoles, synthesize
 from cobaya_deltamap.physics.masks import coverage
 from cobaya_deltamap.physics.windows import Window
+from cobaya_deltamap.preparation.masked.delensing import TemplateMap
 from cobaya_deltamap.preparation.masked.gaps import Mask
 from cobaya_deltamap.preparation.masked.mismatch import differences
 from cobaya_deltamap.preparation.masked.projector import Projector
 from cobaya_deltamap.preparation.masked.scales import REACH, choose_scales
+from cobaya_deltamap.preparation.survey.lensing_template import TEMPLATE_KEY
 from cobaya_deltamap.preparation.survey.noise_maps import noise_columns, read_noise_power
 from cobaya_deltamap.preparation.survey.observation import (
     Observation,
@@ -64,8 +67,8 @@ class SurveySimulation:
     `channels` is a preset's name, or a list of mappings with a survey's channel keys, less `map`.
     `hits` is a hit map for all of them. A preset then spreads the weight that its depths have on
     their nominal area over that map. The survey lists those radio sources of the `sky` that are
-    brighter than `listed_above`, by default 1 Jy. The other arguments, and `truth`, are those of
-    `Simulation`.
+    brighter than `listed_above`, by default 1 Jy. `lensing_template` adds a template that removes
+    that share of the lensing power. The other arguments, and `truth`, are those of `Simulation`.
     """
 
     def __init__(
@@ -83,6 +86,7 @@ class SurveySimulation:
         splits: int = 1,
         hits: str | PathLike[str] | None = None,
         listed_above: float | None = None,
+        lensing_template: float | None = None,
         systematics: Mapping[str, float] | None = None,
         spectra: Spectra | None = None,
     ) -> None:
@@ -118,19 +122,22 @@ class SurveySimulation:
             systematics=systematics or {},
             spectra=spectra,
             frame=self._frame,
+            lensing_template=lensing_template,
         )
         self.truth, sources = self._signal.truth, self._signal.sources
         self._listed = sources.above(listed_above or _LISTED_ABOVE) if sources else None
 
     def realize(self, seed: int | Sequence[int] = 0) -> MaskedDataset:
         """The prepared dataset with the CMB and the noise that `seed` draws."""
-        provenance = self._signal.provenance(seed)
-        return self._projector.dataset(self._projector.reduce(self._maps(seed)), provenance)
+        reduced = self._projector.reduce(self._maps(seed))
+        if template := self._template(seed):
+            reduced = self._projector.delens(reduced, template)
+        return self._projector.dataset(reduced, self._signal.provenance(seed))
 
     def write(
         self, folder: str | PathLike[str], seed: int | Sequence[int] = 0, *, force: bool = False
     ) -> Path:
-        """Write the raw maps, the mask, any catalogue and the survey file, and return its path."""
+        """Write the raw maps, the survey file and all else that it names, and return its path."""
         folder, channels = Path(folder), []
         inputs = [e.file(key) for e in self._entries for key in _FILE_KEYS if key in e]
         with staged(folder, force=force, inputs=inputs) as stage:
@@ -143,9 +150,11 @@ class SurveySimulation:
             truth = self.truth | ({} if self.spectra else {"tau": PAPER_COSMOLOGY["tau"]})
             if listed := self._listed:
                 write_catalogue(stage / _CATALOGUE_FILE, listed.positions, {"flux_Jy": listed.flux})
+            template = self._template(seed)
             content = {
                 "mask": "mask.fits",
                 **({"sources": _CATALOGUE_FILE} if listed else {}),
+                **({TEMPLATE_KEY: _write_template(stage, template)} if template else {}),
                 "pixel_window": False,
                 "channels": channels,
                 "truth": truth,
@@ -167,6 +176,7 @@ class SurveySimulation:
             lambda index: next(islice(self._maps(0), index, None)),
             source="the simulation",
             catalogue=self._listed.positions if self._listed else None,
+            template=self._template(0),
         )
         if differences(self._observations):
             projector.check_matching(projector.reduce(self._maps(0)))
@@ -181,6 +191,12 @@ class SurveySimulation:
             sky = synthesize(modes * (each.smoothing * each.filtering)[:, ell], self._nside)
             count = max(each.split_count, 1)
             yield np.array([sky + count**0.5 * self._noise(each, rng) for _ in range(count)])
+
+    def _template(self, seed: int | Sequence[int]) -> TemplateMap | None:
+        if not (spectra := self._signal.template):
+            return None
+        qu = synthesize(self._signal.draw_template(*generators(seed, 2)), self._nside)
+        return TemplateMap(qu, self._frame, spectra, "the simulation")
 
     def _noise(self, observation: Observation, rng: np.random.Generator) -> Array:
         """NaN where nothing was observed."""
@@ -249,6 +265,13 @@ def _write_entry(stage: Path, entry: Section, observation: Observation) -> dict[
     if "beam" not in keys:
         keys.setdefault("fwhm_arcmin", 0)
     return keys | ({"band_limit": observation.band_limit} if observation.band_limit else {})
+
+
+def _write_template(stage: Path, template: TemplateMap) -> dict[str, str]:
+    keys = {"map": "lensing_template.fits", "spectra": "lensing_template.txt"}
+    write_qu(stage / keys["map"], template.qu, template.frame)
+    write_template_spectra(stage / keys["spectra"], template.spectra)
+    return keys
 
 
 def _plain(value: Any) -> Any:

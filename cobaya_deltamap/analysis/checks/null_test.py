@@ -16,6 +16,7 @@ from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.noise_sources import NoiseSources
 from cobaya_deltamap.data.systematics import matching_names, systematic_parameters
+from cobaya_deltamap.inference.cmb_covariance import CmbCovariance
 from cobaya_deltamap.inference.posterior import Posterior
 
 
@@ -93,7 +94,8 @@ def null_test(dataset: Dataset, cmb_channels: Sequence[str], **options: Any) -> 
         linalg.symmetric(basis.signal(part))
         for part in (first.spectra.tensor, first.spectra.scalar)
     )
-    signal = space.total(mean["r"] * per_r + mean["s"] * per_s, np.zeros(len(per_r)))
+    cmb = CmbCovariance.of(basis.signal, basis.lmax, dataset).total(mean, first.spectra)[1]
+    signal = space.total(linalg.symmetric(cmb), np.zeros(len(per_r)))
 
     # To first order each r is a quadratic form xᵀ E x in its cleaned map.
     forms = []

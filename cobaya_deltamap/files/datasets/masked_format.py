@@ -131,7 +131,7 @@ def _array_names(kind: type) -> list[str]:
 
 def _read_part(top: Section, key: str, kind: type) -> tuple[dict[str, Array], SkyCoverage]:
     names = _array_names(SkyCoverage)
-    section = Section(top.raw(key), ["file", *names], f"{top.where}: {key}", top.folder)
+    section = top.section(key, ["file", *names])
     arrays = read_archive(section.file("file"), _array_names(kind), _OPTIONAL_ARRAYS)
     return arrays, SkyCoverage(*map(section.number, names))
 

@@ -37,9 +37,9 @@ SHARED_CHANNEL_KEYS = (
     *CONVENTION_KEYS,
 )
 DATASET_KEYS = (*SHARED_KEYS, "nside", "lmax", "templates", "discarded_modes", "provenance")
-MASKED_KEYS = ("channels", "templates", "frame", "exact", "wavelet", "provenance")
+MASKED_KEYS = ("channels", "templates", "frame", "exact", "wavelet", "delensing", "provenance")
 """The keys of format 2."""
-SPECTRA_KEYS = ("channels", "spectra", "foregrounds", "priors", "provenance")
+SPECTRA_KEYS = ("channels", "spectra", "foregrounds", "priors", "delensing", "provenance")
 """Those of format 3."""
 CHANNEL_KEYS = (*SHARED_CHANNEL_KEYS, "noise_shape", "flipped_map")
 _TEMPLATE_KEYS = (*BAND_KEYS, "map", "component", *CONVENTION_KEYS)

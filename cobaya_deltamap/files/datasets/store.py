@@ -12,6 +12,7 @@ from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.data.smoothed_dataset import SmoothedDataset
 from cobaya_deltamap.files.output import staged
 
+from .delensing_format import with_delensing, write_delensing
 from .masked_format import read_masked, write_masked
 from .reader import DATASET_FILE, open_dataset, read_smoothed
 from .run_file import RUN_FILE, run_file, warn_of_stale_chain
@@ -22,7 +23,7 @@ from .writer import write_smoothed, write_templates
 def load_dataset(path: str | PathLike[str]) -> Dataset:
     """Read a dataset from its YAML file, or from the folder that holds `dataset.yaml`."""
     top = open_dataset(path)
-    return (read_smoothed, read_masked, read_spectra)[top.format - 1](top)
+    return with_delensing((read_smoothed, read_masked, read_spectra)[top.format - 1](top), top)
 
 
 def save_dataset(
@@ -47,6 +48,7 @@ def save_dataset(
             content = write_smoothed(dataset, stage)
         extras = {
             "templates": write_templates(dataset, stage),
+            "delensing": write_delensing(dataset, stage),
             "provenance": {**dataset.provenance},
         }
         content = {"format": dataset.format} | content | {k: v for k, v in extras.items() if v}

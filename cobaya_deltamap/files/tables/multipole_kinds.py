@@ -48,17 +48,18 @@ class Kind:
         return "positive number" if self.positive else f"finite number below {self.largest:g}"
 
 
-def _to_microkelvin_squared(table: Table, position: int) -> float:
+def to_microkelvin_squared(table: Table, position: int) -> float:
+    """The factor for a column of C_ℓ. One that says it holds D_ℓ is refused."""
     text = table.units[position] if table.units else ""
     if _SCALED.search(text):
-        raise InputError(f"{table.path}: it holds D_ℓ. Divide by ℓ(ℓ+1)/2π to give N_ℓ.")
+        raise InputError(f"{table.path}: it holds D_ℓ. Divide by ℓ(ℓ+1)/2π to give C_ℓ.")
     if _SCALED.search(" ".join(table.notes)):
-        log.warning("%s: its comments speak of D_ℓ, but it is read as N_ℓ. Check that.", table.path)
+        log.warning("%s: its comments speak of D_ℓ, but it is read as C_ℓ. Check that.", table.path)
     found = find_power(re.sub(r"\b(?:sr|rad\^?2|double|float|real|null)\b|·", "", text))
     if found and found[1] == 2 and found[0].kind in (None, "cmb"):
         return found[0].scale ** 2
     if found or re.search(r"K|Jy|arcmin", text):
-        raise InputError(f"{table.path}: N_ℓ must be in a unit such as uK_CMB^2 sr, not {text!r}.")
+        raise InputError(f"{table.path}: C_ℓ must be in a unit such as uK_CMB^2 sr, not {text!r}.")
     return 1.0
 
 
@@ -90,7 +91,7 @@ NOISE_SPECTRUM = Kind(
     at_zero=None,
     fields=2,
     example="[EE, BB]",
-    scale=_to_microkelvin_squared,
+    scale=to_microkelvin_squared,
 )
 TRANSFER_FUNCTION = Kind(
     quantity="the transfer function, or its EE and BB",

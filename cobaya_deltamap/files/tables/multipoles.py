@@ -151,12 +151,7 @@ def read_multipole_table(
     """A table of this `kind`. One column of values gives both E and B."""
     table = read_table(path, (*AXIS_TITLES, *kind.titles), hints)
     axis, picked = _find_columns(table, kind, hints)
-    if any(table.columns[position].size != axis.centres.size for position in picked):
-        raise InputError(f"{path}: the columns must have one value for each ℓ.")
-    rows = np.argsort(axis.centres, kind="stable")
-    rows = rows[axis.centres[rows] >= 0]
-    for row in rows[1:][np.diff(axis.centres[rows]) == 0][:1]:
-        raise InputError(f"{table.place(row)} repeats an ℓ. Give one row for each.")
+    rows = sorted_rows(table, axis, picked)
     values = [table.columns[position][rows] * kind.scale(table, position) for position in picked]
     found = MultipoleTable(table, kind, axis, picked, rows, values * np.ones((2, 1)), extrapolate)
     if not found.usable.any():
@@ -169,6 +164,17 @@ def read_multipole_table(
                 *(path, table.title(position)),
             )
     return found
+
+
+def sorted_rows(table: Table, axis: Axis, picked: Sequence[int]) -> Array:
+    """The rows in the order of ℓ, for each of which the `picked` columns must have one value."""
+    if any(table.columns[position].size != axis.centres.size for position in picked):
+        raise InputError(f"{table.path}: the columns must have one value for each ℓ.")
+    rows = np.argsort(axis.centres, kind="stable")
+    rows = rows[axis.centres[rows] >= 0]
+    for row in rows[1:][np.diff(axis.centres[rows]) == 0][:1]:
+        raise InputError(f"{table.place(row)} repeats an ℓ. Give one row for each.")
+    return rows
 
 
 def read_noise_shape(path: Path, lmax: int) -> Array:

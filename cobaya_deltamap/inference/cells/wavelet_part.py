@@ -16,7 +16,7 @@ from cobaya_deltamap.inference.cmb_covariance import CmbCovariance
 from cobaya_deltamap.inference.model.mixing import Mixing
 from cobaya_deltamap.inference.model.sky_model import SkyModel
 from cobaya_deltamap.inference.part import Evaluation, Residuals
-from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
+from cobaya_deltamap.physics.cmb import Spectra
 from cobaya_deltamap.physics.windows import ARCMIN
 
 from .amplitude_fit import CellFit
@@ -38,9 +38,9 @@ class WaveletPart:
         self._model, self._reference_r = model, reference_r
         cells = self._cells = dataset.cells
         self._response = cells.response.reshape(cells.modes.size, 2, -1)
-        self._cmb = CmbCovariance(self._signal, self._response.shape[-1] - 1)
+        self._cmb = CmbCovariance.of(self._signal, self._response.shape[-1] - 1, dataset)
         self._free = free_amplitudes(dataset, cells, model)
-        reference = self._signal(reference_spectra().total(reference_r, 1.0))
+        reference = self._cmb.reference(reference_r)
         self._cleaner = CellCleaner.of(cells, model, self._free, reference)
         self._turning = TurningCells.of(cells, self._cleaner, model) if model.needs.angles else None
         self._turned: Recent[CellCleaner] = Recent()

@@ -13,7 +13,7 @@ from cobaya_deltamap.inference.band_powers import BandPowers, quadratic_band_pow
 from cobaya_deltamap.inference.cmb_covariance import CmbCovariance
 from cobaya_deltamap.inference.model.sky_model import SkyModel
 from cobaya_deltamap.inference.part import Evaluation, Residuals
-from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
+from cobaya_deltamap.physics.cmb import Spectra
 
 from .map_fit import MapFit
 from .space import Covariance, Setup, Space
@@ -32,9 +32,9 @@ class SkyCovariances:
     reference_log_det: Callable[[Array], float]
 
     @classmethod
-    def of(cls, space: Space, reference_r: float) -> "SkyCovariances":
-        reference = space.signal(reference_spectra().total(reference_r, 1.0))
-        cmb = CmbCovariance(space.signal, space.lmax)
+    def of(cls, space: Space, dataset: Dataset, reference_r: float) -> "SkyCovariances":
+        cmb = CmbCovariance.of(space.signal, space.lmax, dataset)
+        reference = cmb.reference(reference_r)
         return cls(reference_r, cmb, reference, space.log_det_with(reference))
 
 
@@ -53,7 +53,7 @@ class GaussianPart:
     ) -> "GaussianPart":
         """`reference_r` is that of the `marginal` determinant."""
         maps = MapFit(dataset, model, *setup.space_and_priors(dataset, model))
-        sky = SkyCovariances.of(maps.space, reference_r)
+        sky = SkyCovariances.of(maps.space, dataset, reference_r)
         start = {parameter.name: parameter.start for parameter in model.parameters}
         maps.space.check(sky.reference, maps.clean(start).noise, dataset.source)
         return cls(setup, maps, sky)
@@ -63,7 +63,7 @@ class GaussianPart:
         if priors and dataset.templates is not self.maps.dataset.templates:
             space, priors = self._setup.space_and_priors(dataset, model)
         if space is not self.maps.space:
-            sky = SkyCovariances.of(space, sky.reference_r)
+            sky = SkyCovariances.of(space, dataset, sky.reference_r)
         return GaussianPart(self._setup, MapFit(dataset, model, space, priors), sky)
 
     @property

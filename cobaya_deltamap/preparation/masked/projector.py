@@ -11,10 +11,13 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.cells import Cells
 from cobaya_deltamap.data.dataset import Channel, Noise, Template
+from cobaya_deltamap.data.delensing import Delensing
 from cobaya_deltamap.data.masked_dataset import MaskedDataset, kept_pixels
+from cobaya_deltamap.physics.cmb import REFERENCE_LMAX
 from cobaya_deltamap.physics.windows import ARCMIN
 from cobaya_deltamap.preparation.survey.observation import Observation
 
+from .delensing import TemplateMap, compare_in_bands
 from .exact.correlation import noise_correlation
 from .exact.projector import ExactProjector, ExactValues
 from .gaps import Mask
@@ -34,15 +37,22 @@ _TOO_QUIET = 0.7  # of the stated noise power
 
 @dataclass(frozen=True, eq=False)
 class Reduced:
-    """What each part keeps of every channel's maps. The list of an absent part is empty."""
+    """What each part keeps of every channel's maps. The list of an absent part is empty.
+
+    If a lensing template has been subtracted, `removed` is the C_ℓ that it takes, and the other
+    two are what the parts have of it.
+    """
 
     exact: list[ExactValues]
     wavelet: list[WaveletValues]
+    removed: Array | None = None
+    template_values: Array | None = None
+    template_harmonics: Sequence[Array] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Projector:
-    """Turns maps into a dataset: `reduce`, `check_matching` once for a survey, and `dataset`.
+    """Turns maps into a dataset: `reduce`, `check_matching` once, `delens` and `dataset`.
 
     `stated` are the channels with the noise that the survey states. `source` starts the errors.
     """
@@ -66,6 +76,7 @@ class Projector:
         wavelet_mask: Mask | None = None,
         missing: Sequence[Mask] = (),
         catalogue: Array | None = None,
+        template: TemplateMap | None = None,
         full_sky_beams: bool = False,
         progress: bool = False,
     ) -> "Projector":
@@ -73,16 +84,27 @@ class Projector:
 
         Each of `missing` keeps the pixels that some maps have. The wavelet part takes
         `wavelet_mask` if there is one, and removes the point sources at the Galactic positions of
-        `catalogue`. With `full_sky_beams` the masks come after the matching.
+        `catalogue`. With `full_sky_beams` the masks come after the matching. Both parts drop the
+        gaps of a lensing `template`.
         """
         exact, wavelet, stated = None, None, [each.channel for each in observations]
+        if template:
+            template.check_scales(scales)
+
+        def lay_out(grid: Grid, mask: Mask | None) -> Layout:
+            layout = Layout(observations, grid, mask, missing, full_sky_beams)
+            if not template or template.gaps.kept.all():
+                return layout
+            template.warn_of_gaps(layout)
+            return Layout(observations, grid, mask, [*missing, template.gaps], full_sky_beams)
+
         if scales.exact:
-            layout = Layout(observations, Grid.of(observations), mask, missing, full_sky_beams)
+            layout = lay_out(Grid.of(observations), mask)
             exact = ExactProjector.of(layout, scales.exact, source, progress)
             stated = [replace(c, noise=n) for c, n in zip(stated, exact.noises, strict=True)]
         if scales.wavelet:
             grid = Grid.for_wavelets(observations, scales.wavelet[1])
-            layout = Layout(observations, grid, wavelet_mask or mask, missing, full_sky_beams)
+            layout = lay_out(grid, wavelet_mask or mask)
             try:
                 weighting = Weighting.of(layout, scales.wavelet, source, catalogue)
             except InputError as error:
@@ -118,9 +140,30 @@ class Projector:
             found = self.wavelet.mismatches(reduced.wavelet, probe_maps(channels))
             judge(found, channels, "wavelet", self.source)
 
+    def delens(self, reduced: Reduced, template: TemplateMap) -> Reduced:
+        """With the template's estimate of the lensing B modes subtracted from every channel."""
+        found = replace(reduced, removed=template.removed(REFERENCE_LMAX))
+        if self.exact:
+            values = self.exact.basis.values(template.matched(self.exact.layout))
+            low = [each.less(values) for each in reduced.exact]
+            found = replace(found, exact=low, template_values=values)
+        if self.wavelet:
+            weighting = self.wavelet.weighting
+            harmonics = weighting.harmonics([template.matched(weighting.layout)])
+            high = [each.less(harmonics) for each in reduced.wavelet]
+            found = replace(found, wavelet=high, template_harmonics=list(harmonics))
+        return found
+
     def dataset(self, reduced: Reduced, provenance: Mapping[str, Any]) -> MaskedDataset:
         exact, low = self.exact, reduced.exact
-        cells, excess = self.wavelet.cells(reduced.wavelet) if self.wavelet else (None, None)
+        cells, excess, delensing = None, None, None
+        if self.wavelet:
+            cells, excess, plain = self.wavelet.cells(reduced.wavelet, reduced.template_harmonics)
+        if reduced.removed is not None:
+            bands = np.zeros(0), np.zeros((2, 0)), np.zeros((2, 0))
+            if cells:
+                bands = compare_in_bands(cells, plain, reduced.removed)
+            delensing = Delensing(*bands, reduced.removed, reduced.template_values)
         self._doubt_quiet_splits(low, cells, excess)
         channels = self._measured(low, excess) if exact else self._without_exact(cells)
         frequencies = [channel.band.frequency for channel in self.stated]
@@ -136,6 +179,7 @@ class Projector:
             noise_correlation=noise_correlation(channels, low, cells, self.source),
             templates=tuple(map(Template, frequencies, (v.template for v in low))),
             frame=self.frame,
+            delensing=delensing,
             provenance=provenance,
             source=self.source,
         )

@@ -26,6 +26,7 @@ from cobaya_deltamap.files.tables.catalogues import CATALOGUE_KEYS, read_catalog
 from cobaya_deltamap.files.text import read_yaml
 
 from .assumptions import describe_channel, tabulate
+from .lensing_template import TEMPLATE_KEY, LensingTemplate
 from .observation import (
     DETAIL_KEYS,
     NOISE_KEYS,
@@ -40,6 +41,7 @@ log = logging.getLogger("cobaya_deltamap")
 SURVEY_KEYS = (
     *(*SHARED_KEYS, "cosine_window", "band_limit", "match_beams", "truth", *CATALOGUE_KEYS),
     *(f"wavelet_{key}" for key in SHARED_KEYS if key.startswith("mask")),
+    TEMPLATE_KEY,
 )
 SURVEY_CHANNEL_KEYS = (
     *(*SHARED_CHANNEL_KEYS, "beam", "cosine_window", "pixel_window", "band_limit"),
@@ -110,6 +112,7 @@ class Survey:
     mask: MapFile | None
     wavelet_mask: MapFile | None
     catalogue: Array | None
+    template: LensingTemplate | None
     common_noise: float
     regularized: bool
     full_sky_beams: bool
@@ -180,11 +183,16 @@ def _read_survey(
             )
     mask = open_mask(top) if "mask" in top else None
     wavelet_mask = open_mask(top, "wavelet_mask") if "wavelet_mask" in top else None
-    files = [*chain(*maps), *filter(None, (mask, wavelet_mask))]
+    template = LensingTemplate.open(top) if TEMPLATE_KEY in top else None
+    files = [
+        *chain(*maps),
+        *filter(None, (mask, wavelet_mask, template.file if template else None)),
+    ]
     frames = settle_frames({str(file.path): file.frame for file in files})
     channels = _read_channels(top, entries, maps, frames, lmax, reach or lmax)
     inputs = [entry.file(key) for entry in entries for key in _FILE_KEYS if key in entry]
     inputs += [top.file("sources")] if "sources" in top else []
+    inputs += [template.table] if template else []
     rows = [describe_channel(top, e, c, c.file) for e, c in zip(entries, channels, strict=True)]
     survey = Survey(
         path=path,
@@ -192,6 +200,7 @@ def _read_survey(
         mask=mask,
         wavelet_mask=wavelet_mask,
         catalogue=read_catalogue(top) if "sources" in top else None,
+        template=template,
         common_noise=top.number("common_noise", REGULARIZING_NOISE),
         regularized=any(s.number(key, 0.0) for s in (top, *entries) for key in _REGULARIZING_KEYS),
         full_sky_beams=top.choice("match_beams", _MATCHING, _MATCHING[0]) == "full_sky",
@@ -292,5 +301,5 @@ def _read_truth(top: Section) -> dict[str, float]:
     if "truth" not in top:
         return {}
     listed = top.raw("truth")
-    truth = Section(listed, listed, f"{top.where}: truth", top.folder)
+    truth = top.section("truth", listed)
     return {name: truth.number(name, minimum=-np.inf) for name in listed}

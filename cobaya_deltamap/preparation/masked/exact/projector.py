@@ -1,7 +1,7 @@
 """The set-up of the exact part, and what it keeps of a map."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -34,6 +34,11 @@ class ExactValues:
     excess: float
     samples: int
     differences: Array
+
+    def less(self, values: Array) -> "ExactValues":
+        """With these `values` subtracted, whichever sign U has."""
+        flipped = None if self.flipped is None else self.flipped - values
+        return replace(self, values=self.values - values, flipped=flipped)
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,6 +34,10 @@ class WaveletValues:
     e_harmonics: Array
     qu: Array
 
+    def less(self, harmonics: Array) -> "WaveletValues":
+        """With these B modes subtracted from every split."""
+        return replace(self, harmonics=self.harmonics - harmonics)
+
 
 @dataclass(frozen=True, eq=False)
 class WaveletProjector:
@@ -84,15 +88,17 @@ class WaveletProjector:
         ell = hp.Alm.getlm(self.weighting.bands.shape[1] - 1)[0]
         return WaveletValues(both[:-1], both[-1] * self.e_factors[index, ell], _mean_map(matched))
 
-    def cells(self, values: Sequence[WaveletValues]) -> tuple[Cells, Array]:
-        """The cells, and each channel's noise power over the stated one, as its splits show it."""
+    def cells(
+        self, values: Sequence[WaveletValues], others: Sequence[Array] = ()
+    ) -> tuple[Cells, Array, Array]:
+        """The cells, and each channel's noise power over the stated one, as its splits show it.
+
+        Also the plain products of the channels' B modes, followed by these `others`.
+        """
         harmonics, tiling = [each.harmonics for each in values], self.tiling
-        rows = [each.mean(axis=0) for each in harmonics] + [each.e_harmonics for each in values]
-        products, b, e = (
-            tiling.products(np.array(rows)),
-            slice(len(values)),
-            slice(len(values), None),
-        )
+        rows = [*(each.mean(axis=0) for each in harmonics), *others]
+        b, e, plain = slice(len(values)), slice(len(rows), None), slice(len(rows))
+        products = tiling.products(np.array(rows + [each.e_harmonics for each in values]))
         cells = Cells(
             needlets=self.weighting.bands,
             regions=tiling.labels,
@@ -110,9 +116,8 @@ class WaveletProjector:
             measured = split_products(harmonics, tiling.products, cells.noise)
             cells, excess = with_measured_noise(cells, measured)
         e_noise = cells.noise * np.sqrt(self.e_noise[..., None] * self.e_noise[..., None, :])
-        return replace(
-            cells, ee=products[..., e, e] - e_noise, eb=products[..., e, b].copy()
-        ), excess
+        cells = replace(cells, ee=products[..., e, e] - e_noise, eb=products[..., e, b].copy())
+        return cells, excess, products[..., plain, plain]
 
     def mismatches(self, values: Sequence[WaveletValues], probes: Iterable[Array]) -> Array:
         """Those of `mismatch.mismatches`, for these `values` and each channel's probe map."""
