@@ -3,6 +3,9 @@
 White noise in the cell's region is taken back through the transposed analysis. Without the
 weight's derivatives and the sources, the mean square of the result is known exactly. So the random
 probes measure only a small correction, and a few of them suffice.
+
+The fit of the listed sources adds sharp peaks to that result, at multipoles where the common beam
+has left most channels no noise. So they count in the spectra, but not in the shares of the pixels.
 """
 
 from dataclasses import dataclass
@@ -49,7 +52,7 @@ def cell_response(
         np.zeros((2, reach + 1)),
         np.zeros(reach + 1),
     )
-    probed = 0.0
+    probed = with_sources = 0.0
     probes = [
         needlet.transposed(region * rng.choice([-1.0, 1.0], region.size) / np.sqrt(area))
         for _ in range(PROBES)
@@ -57,11 +60,11 @@ def cell_response(
     projected, kept = _without_sources(probes, needlet, sources)
     for index, alm in enumerate(probes):
         pattern, plain = pure.transposed(alm, needlet.lmax)
+        correction += (pattern**2 - plain**2).sum(axis=0) / PROBES
+        probed += area * np.vdot(pattern, pattern)
         if projected is not None:
             pattern = pure.transposed(projected[index], len(needlet.band) - 1)[0]
-        squares = (pattern**2).sum(axis=0)
-        correction += (squares - (plain**2).sum(axis=0)) / PROBES
-        probed += area * squares.sum()
+        with_sources += area * np.vdot(pattern, pattern)
         spectra += [_power(each, reach) for each in to_harmonics(pattern, reach, 2)]
         control[: needlet.lmax + 1] += _power(alm, needlet.lmax)
     pixels = area * (pure.weight**2 * needlet.spread(region) + correction)
@@ -70,8 +73,8 @@ def cell_response(
     expected = (2 * np.arange(len(needlet.band)) + 1) * needlet.band**2
     spectra[1, : expected.size] += expected / expected.sum()
     spectra[1] -= control / control.sum()
-    total = float(pixels.sum())
-    return CellResponse(total, (pixels / total).astype(np.float32), spectra, kept)
+    total, gain = float(pixels.sum()), with_sources / probed
+    return CellResponse(gain * total, (pixels / total).astype(np.float32), spectra / gain, kept)
 
 
 def _without_sources(
