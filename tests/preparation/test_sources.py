@@ -34,14 +34,14 @@ def noise(rng, level):
     return rng.normal(0, level / hp.nside2resol(32, arcmin=True), (2, NPIX))
 
 
-def projector(folder, catalogue, **top):
+def projector(folder, catalogue, exact=None, **top):
     blank = write_qu(folder / "blank.fits", np.zeros((2, NPIX)), **top)
     channels = [
         {"frequency": nu, "map": blank, "noise": 30, "fwhm_arcmin": BEAMS[nu]} for nu in (40, 350)
     ]
     survey = read_survey(write_survey(folder, channels), 60, REACH)
     dust = noise(np.random.default_rng(0), 1)[None]
-    scales = Scales(None, (12, 60))
+    scales = Scales(exact, (12, 60))
     return Projector.of(
         survey.channels, scales, Mask(KEPT), lambda _: dust, source="test", catalogue=catalogue
     )
@@ -104,6 +104,40 @@ def test_response_noise_and_modes_follow_the_projection(crowded, unlisted):
     full_sky = (first.needlets**2 @ (2 * ELL[:61] + 1)).sum()
     lost = 1 - first.modes.sum() / plain.modes.sum()
     assert lost == pytest.approx(2 * pixels.size / full_sky, rel=0.15)
+
+
+@pytest.fixture(scope="module")
+def both_parts(tmp_path_factory):
+    """The `BRIGHT` positions, one of them again at 3′, and rows that are no sources at all."""
+    empty = np.random.default_rng(0).choice(12 * FINE**2, 100)
+    twin = positions(BRIGHT[:1]) + np.array([[0.0], [0.05]])
+    catalogue = np.hstack([positions([*BRIGHT, *empty]), twin])
+    return projector(tmp_path_factory.mktemp("both"), catalogue, exact=(2, 5))
+
+
+def exact_values(setup, maps):
+    """Without the subtraction of the sources, and with it."""
+    plain = [setup.exact.reduce(i, qu[None], False).values for i, qu in enumerate(maps)]
+    return np.array(plain), np.array([each.values for each in setup.reduce(maps).exact])
+
+
+@pytest.mark.parametrize("spectrum", [(1.0, 0.05), (0.3, -1.0)], ids=["radio", "other"])
+def test_the_exact_part_subtracts_bright_sources_of_any_spectrum(both_parts, spectrum):
+    rng, alm = np.random.default_rng(0), points(BRIGHT, [[1.0, 0.0, 0.6], [0.0, -1.0, 0.8]])
+    clean = np.array([noise(rng, 30), noise(rng, 30)])
+    radio = [
+        observe(10 * s * alm, 32, BEAMS[nu]) for s, nu in zip(spectrum, (40, 350), strict=True)
+    ]
+    found = exact_values(both_parts, clean + radio) - exact_values(both_parts, clean)[0]
+    before, after = np.linalg.norm(found, axis=(2, 3))
+    assert (after < 0.02 * before).all()
+
+
+def test_rows_without_a_source_add_little_noise_to_the_exact_part(both_parts):
+    """Their plain fits would add 2 × 100 / 60² = 6% to its power."""
+    rng = np.random.default_rng(0)
+    plain, treated = exact_values(both_parts, [noise(rng, 30), noise(rng, 30)])
+    assert np.sum((treated - plain) ** 2) < 0.03 * np.sum(plain**2)
 
 
 def test_more_sources_than_modes_are_refused(tmp_path):

@@ -26,6 +26,7 @@ from .layout import Layout
 from .mismatch import differences, judge, probe_maps
 from .scales import Scales
 from .wavelet.projector import WaveletProjector, WaveletValues
+from .wavelet.source_fluxes import likely_fluxes
 from .wavelet.source_search import FoundSources, find_sources
 from .wavelet.weighting import Weighting
 
@@ -83,7 +84,7 @@ class Projector:
         """The set-up. The wavelet part finds the foregrounds in `splits_of` two channels' indices.
 
         Each of `missing` keeps the pixels that some maps have. The wavelet part takes
-        `wavelet_mask` if there is one, and removes the point sources at the Galactic positions of
+        `wavelet_mask` if there is one, and fits the point sources at the Galactic positions of
         `catalogue`. With `full_sky_beams` the masks come after the matching. Both parts drop the
         gaps of a lensing `template`.
         """
@@ -127,6 +128,9 @@ class Projector:
                 low.append(self.exact.reduce(index, splits, flipped))
             if self.wavelet:
                 high.append(self.wavelet.reduce(index, splits))
+        if self.exact and self.wavelet and (sources := self.wavelet.weighting.sources):
+            pairs = zip(low, likely_fluxes(self.wavelet.weighting, high), strict=True)
+            low = [self.exact.less_points(each, sources.positions, qu) for each, qu in pairs]
         return Reduced(low, high)
 
     def check_matching(self, reduced: Reduced) -> None:

@@ -10,7 +10,8 @@ from cobaya_deltamap.base.resources import progress_bar, require_memory
 from cobaya_deltamap.data.coverage import SkyCoverage
 from cobaya_deltamap.data.dataset import Noise
 from cobaya_deltamap.data.masked_dataset import Functionals
-from cobaya_deltamap.physics.harmonics import mode_count
+from cobaya_deltamap.physics.harmonics import from_alm, mode_count, multipoles
+from cobaya_deltamap.physics.point_sources import in_frame, point_harmonics
 from cobaya_deltamap.preparation.masked.footprint import make_footprint
 from cobaya_deltamap.preparation.masked.grid import degrade
 from cobaya_deltamap.preparation.masked.layout import Layout
@@ -89,6 +90,13 @@ class ExactProjector:
             excess = float(np.vdot(differences, differences)) / (len(values) * samples)
         template = self._coarse(np.mean(matched, axis=0))
         return ExactValues(values.mean(axis=0), other, template, excess, samples, differences)
+
+    def less_points(self, values: ExactValues, positions: Array, qu: Array) -> ExactValues:
+        """Without sources of Q and U in µK·sr, in the grid's frame, at these Galactic positions."""
+        grid = self.layout.grid
+        alm = point_harmonics(in_frame(positions, "G", grid.frame), qu, grid.lmax)
+        modes = from_alm(alm, grid.lmax) * self.layout.window[:, multipoles(grid.lmax)]
+        return replace(values, values=values.values - self.basis.values(grid.sample(modes)))
 
     def mismatches(self, values: Sequence[ExactValues], probes: Iterable[Array]) -> Array:
         """Those of `mismatch.mismatches`, for these `values` and each channel's probe map."""

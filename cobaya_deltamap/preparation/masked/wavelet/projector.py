@@ -28,11 +28,15 @@ _FIELDS = 12  # random fields behind `Cells.modulated`
 
 @dataclass(frozen=True, eq=False)
 class WaveletValues:
-    """A channel's pure B harmonics, one row for each split, its pure E, and its matched map."""
+    """A channel's pure B harmonics, one row for each split, its pure E, and its matched map.
+
+    `fluxes` is what the fit of the listed sources took out of the mean of the B harmonics.
+    """
 
     harmonics: Array
     e_harmonics: Array
     qu: Array
+    fluxes: Array
 
     def less(self, harmonics: Array) -> "WaveletValues":
         """With these B modes subtracted from every split."""
@@ -84,9 +88,10 @@ class WaveletProjector:
         """`splits` has shape (maps, 2, Npix). Their mean is the channel's map."""
         matched = [self.weighting.layout.matched(index, qu) for qu in splits]
         # A turn by 45° makes B modes of the E modes.
-        both = self.weighting.harmonics([*matched, quarter_turn(np.mean(matched, axis=0))])
+        both, fluxes = self.weighting.separated([*matched, quarter_turn(np.mean(matched, axis=0))])
         ell = hp.Alm.getlm(self.weighting.bands.shape[1] - 1)[0]
-        return WaveletValues(both[:-1], both[-1] * self.e_factors[index, ell], _mean_map(matched))
+        e_harmonics = both[-1] * self.e_factors[index, ell]
+        return WaveletValues(both[:-1], e_harmonics, _mean_map(matched), fluxes[:-1].mean(axis=0))
 
     def cells(
         self, values: Sequence[WaveletValues], others: Sequence[Array] = ()

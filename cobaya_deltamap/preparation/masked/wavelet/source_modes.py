@@ -34,19 +34,21 @@ _CHUNK = 8192
 
 @dataclass(frozen=True, eq=False)
 class SourceModes:
-    """`templates` is Tᵀ and `inverse` is (Tᵀ M T)⁻¹, for harmonics viewed as real numbers.
+    """`templates` is Tᵀ, and `gram` is Tᵀ M T with its `inverse`, for harmonics as real numbers.
 
     For each of those numbers, `metric` is M, and `counts` how often it enters a sum over all m.
     """
 
+    positions: Array
     templates: Array
+    gram: Array
     inverse: Array
     metric: Array
     counts: Array
 
     @classmethod
-    def of(cls, templates: Array, weights: Array) -> "SourceModes":
-        """For `source_templates`, fitted with these `weights` for each ℓ."""
+    def of(cls, positions: Array, templates: Array, weights: Array) -> "SourceModes":
+        """For the `source_templates` of these positions, fitted with these `weights` for each ℓ."""
         ell, m = (np.repeat(each, 2) for each in hp.Alm.getlm(len(weights) - 1))
         metric, counts = weights[ell] / weights.max(), np.where(m == 0, 1.0, 2.0)
         templates = templates.view(np.float32)
@@ -56,9 +58,8 @@ class SourceModes:
             gram += part @ part.T
         values, vectors = np.linalg.eigh(gram)
         used = values > _FAINTEST * gram.diagonal().max()
-        return cls(
-            templates, (vectors[:, used] / values[used]) @ vectors[:, used].T, metric, counts
-        )
+        inverse = (vectors[:, used] / values[used]) @ vectors[:, used].T
+        return cls(positions, templates, gram, inverse, metric, counts)
 
     def product(self, first: Array, second: Array) -> float:
         """The integral over the sky of the product of two maps, summed over the rows."""
@@ -107,7 +108,7 @@ def listed_sources(
         "List fewer in `sources`, or lower --lmax.",
     )
     templates = source_templates(catalogue[:, seen], layout, pure, lmax)
-    return SourceModes.of(templates, fit_weights(layout, bands))
+    return SourceModes.of(catalogue[:, seen], templates, fit_weights(layout, bands))
 
 
 def source_templates(positions: Array, layout: Layout, pure: PureB, lmax: int) -> Array:

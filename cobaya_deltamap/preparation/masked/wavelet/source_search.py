@@ -59,7 +59,7 @@ def find_sources(weighting: Weighting, cells: Cells, harmonics: Array) -> FoundS
             places[:, bright] = _refined(places[:, bright], left, weighting, weights, search.scale)
         positions, significance = np.hstack([positions, places]), np.append(significance, heights)
         new = _templates(places, weighting)
-        modes = SourceModes.of(templates := np.vstack([templates, new]), weights)
+        modes = SourceModes.of(positions, templates := np.vstack([templates, new]), weights)
         left = modes.removed(combined[None])[0]
         flux = np.hypot(*modes.amplitudes(combined[None]).reshape(-1, 2).T)
     order = np.argsort(-flux)
@@ -85,10 +85,10 @@ def _refined(
     vectors = hp.ang2vec(*positions, lonlat=True)
     nudges = _NUDGE * scale * _axes(vectors)
     moved = np.concatenate([vectors[:, None], vectors[:, None] + nudges], axis=1)
-    templates = _templates(np.array(hp.vec2ang(moved.reshape(-1, 3), lonlat=True)), weighting)
-    templates = templates.reshape(len(vectors), 3, 2, -1)
+    places = np.array(hp.vec2ang(moved.reshape(-1, 3), lonlat=True))
+    templates = _templates(places, weighting).reshape(len(vectors), 3, 2, -1)
     templates[:, 1:] = (templates[:, 1:] - templates[:, :1]) / _NUDGE
-    modes = SourceModes.of(templates.reshape(-1, harmonics.size), weights)
+    modes = SourceModes.of(places, templates.reshape(-1, harmonics.size), weights)
     fitted = modes.amplitudes(harmonics[None]).reshape(-1, 3, 2)
     flux, slopes = fitted[:, :1], fitted[:, 1:]
     steps = np.clip((slopes * flux).sum(axis=2) / (flux**2).sum(axis=2), -0.5, 0.5) / _NUDGE

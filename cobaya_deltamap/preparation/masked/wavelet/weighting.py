@@ -58,5 +58,11 @@ class Weighting:
 
     def harmonics(self, matched: Iterable[Array]) -> Array:
         """One row of pure B harmonics for each of these matched Q/U maps, less the sources."""
+        return self.separated(matched)[0]
+
+    def separated(self, matched: Iterable[Array]) -> tuple[Array, Array]:
+        """The `harmonics`, and the amplitudes of the sources' templates that were taken out."""
         found = np.array([self.pure.harmonics(qu, self.bands.shape[1] - 1) for qu in matched])
-        return self.sources.removed(found) if self.sources else found
+        if not self.sources:
+            return found, np.zeros((len(found), 0))
+        return self.sources.removed(found), self.sources.amplitudes(found)
