@@ -25,9 +25,18 @@ _NOT_SIMULATED = (
     "wavelet_mask",
     "match_beams",
     "sources",
+    "faint_source_power",
     "lensing_template",
 )
-_OF_SURVEYS = ("lmin", "exact_lmax", "hits", "splits", "listed_above", "lensing_template")
+_OF_SURVEYS = (
+    "lmin",
+    "exact_lmax",
+    "hits",
+    "splits",
+    "listed_above",
+    "faint_source_power",
+    "lensing_template",
+)
 _NAMES = (
     *("preset", "frequencies", "instrument", "noise", "bandwidths", "beams", "survey", "spectra"),
     *("common_noise", "nside", "mask", "mask_column", "lmax", "fwhm", *_OF_SURVEYS),
@@ -102,6 +111,12 @@ def add_instrument(parser: argparse.ArgumentParser) -> None:
         type=float,
         metavar="JY",
         help="with --survey and --sources: the flux from which its catalogue has them (default: 1)",
+    )
+    group.add_argument(
+        "--faint-source-power",
+        type=float,
+        metavar="X",
+        help="with --survey: that key of the survey, in Jy²/sr (default: none)",
     )
     group.add_argument(
         "--lensing-template",

@@ -14,6 +14,7 @@ from .bands import Band, Response
 
 PIVOT = 100.0  # GHz, at which fluxes are quoted
 FLUX_INDEX = -0.45  # S ∝ ν^index for a typical blazar
+INDEX_SCATTER = 0.25  # between sources
 _ACCURACY = 1e-9
 _FEW = 200  # points, up to which a direct sum is faster than a non-uniform FFT
 

@@ -25,6 +25,7 @@ from .masked.delensing import TemplateMap
 from .masked.gaps import Mask
 from .masked.projector import Projector
 from .masked.scales import REACH, Scales, check_request, choose_scales
+from .masked.wavelet.faint_sources import describe_allowance
 from .masked.wavelet.source_search import FoundSources
 from .smoothed.smooth_first import smooth_first
 from .spectra.default_model import default_model
@@ -127,8 +128,9 @@ def _given(options: Mapping[str, object]) -> list[str]:
 
 
 def _warn_of_idle_sources(survey: Survey) -> None:
-    if survey.catalogue is not None:
-        log.warning("%s: there is no wavelet part, so `sources` is not used.", survey.path)
+    stated = {"sources": survey.catalogue, "faint_source_power": survey.faint_source_power or None}
+    for key in _given(stated):
+        log.warning("%s: there is no wavelet part, so `%s` is not used.", survey.path, key)
 
 
 def _mask_first(
@@ -164,18 +166,22 @@ def _mask_first(
         wavelet_mask=wavelet_mask,
         missing=[Mask(kept, frame) for (_, frame), kept in present.items()],
         catalogue=survey.catalogue,
+        faint_source_power=survey.faint_source_power,
         template=template,
         full_sky_beams=survey.full_sky_beams,
         progress=progress,
     )
     if not projector.wavelet:
         _warn_of_idle_sources(survey)
+    elif survey.faint_source_power or survey.catalogue is not None:
+        log.info("%s", describe_allowance(survey.faint_source_power))
     sources = progress_bar("Reading maps", progress, survey.channels, unit="map")
     reduced = projector.reduce((source.read_splits() for source in sources), flipped=True)
     projector.check_matching(reduced)
     if template:
         reduced = projector.delens(reduced, template)
-    dataset = projector.dataset(reduced, {})
+    power = survey.faint_source_power if projector.wavelet else 0.0
+    dataset = projector.dataset(reduced, {"faint_source_power": power} if power else {})
     return dataset, projector.unlisted_sources(reduced, dataset)
 
 

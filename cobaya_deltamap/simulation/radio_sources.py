@@ -8,12 +8,16 @@ import numpy as np
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.physics.bands import Band
 from cobaya_deltamap.physics.harmonics import as_pairs, from_alm
-from cobaya_deltamap.physics.point_sources import FLUX_INDEX, per_jansky, point_harmonics
+from cobaya_deltamap.physics.point_sources import (
+    FLUX_INDEX,
+    INDEX_SCATTER,
+    per_jansky,
+    point_harmonics,
+)
 
 FAINTEST = 0.01  # Jy. Fainter ones would add 2.5% to the power of those below 1 Jy
 _DENSITY, _SLOPE = 25.0, 1.2  # there are 25 S^−1.2 in a steradian above S Jy
 _POLARIZATION = 0.04
-_INDEX_SCATTER = 0.25
 _STREAM = 0x726164696F
 
 
@@ -34,7 +38,7 @@ class RadioSources:
         flux = FAINTEST * np.sort(1 - rng.random(count)) ** (-1 / _SLOPE)
         longitude, height = rng.uniform(0, 360, count), rng.uniform(-1, 1, count)
         qu = as_pairs(_POLARIZATION * flux * np.exp(2j * np.pi * rng.random(count)))
-        index = rng.normal(FLUX_INDEX, _INDEX_SCATTER, count)
+        index = rng.normal(FLUX_INDEX, INDEX_SCATTER, count)
         positions = np.array([longitude, np.degrees(np.arcsin(height))])
         return cls(*(each[..., flux <= brightest] for each in (positions, flux, qu, index)))
 

@@ -67,8 +67,9 @@ class SurveySimulation:
     `channels` is a preset's name, or a list of mappings with a survey's channel keys, less `map`.
     `hits` is a hit map for all of them. A preset then spreads the weight that its depths have on
     their nominal area over that map. The survey lists those radio sources of the `sky` that are
-    brighter than `listed_above`, by default 1 Jy. `lensing_template` adds a template that removes
-    that share of the lensing power. The other arguments, and `truth`, are those of `Simulation`.
+    brighter than `listed_above`, by default 1 Jy, and states the `faint_source_power` if that is
+    given. `lensing_template` adds a template that removes that share of the lensing power. The
+    other arguments, and `truth`, are those of `Simulation`.
     """
 
     def __init__(
@@ -86,6 +87,7 @@ class SurveySimulation:
         splits: int = 1,
         hits: str | PathLike[str] | None = None,
         listed_above: float | None = None,
+        faint_source_power: float = 0.0,
         lensing_template: float | None = None,
         systematics: Mapping[str, float] | None = None,
         spectra: Spectra | None = None,
@@ -96,6 +98,9 @@ class SurveySimulation:
             raise InputError("A channel needs at least one map. Give --splits 2 or more, or none.")
         if listed_above is not None and not (sky and sky.sources and listed_above > 0):
             raise InputError("--listed-above is a positive flux in Jy, for a sky with --sources.")
+        if not 0 <= faint_source_power < np.inf:
+            raise InputError("--faint-source-power is a power in Jy²/sr, and cannot be negative.")
+        self._faint = float(faint_source_power)
         self._nside, self._scales, self.spectra = nside, (lmin, lmax, exact_lmax), spectra
         limit = min(3 * nside - 1, REFERENCE_LMAX)
         listed = survey_preset(channels) if isinstance(channels, str) else channels
@@ -154,6 +159,7 @@ class SurveySimulation:
             content = {
                 "mask": "mask.fits",
                 **({"sources": _CATALOGUE_FILE} if listed else {}),
+                **({"faint_source_power": self._faint} if self._faint else {}),
                 **({TEMPLATE_KEY: _write_template(stage, template)} if template else {}),
                 "pixel_window": False,
                 "channels": channels,
@@ -176,6 +182,7 @@ class SurveySimulation:
             lambda index: next(islice(self._maps(0), index, None)),
             source="the simulation",
             catalogue=self._listed.positions if self._listed else None,
+            faint_source_power=self._faint,
             template=self._template(0),
         )
         if differences(self._observations):

@@ -202,8 +202,14 @@ def test_a_catalogue_that_the_survey_reads_is_not_replaced(tmp_path):
 
 def test_a_catalogue_without_a_wavelet_part_is_said_to_be_idle(tmp_path, caplog):
     (tmp_path / "known.txt").write_text("glon glat\n10 50\n")
-    run(survey(tmp_path, sources="known.txt"), lmin=2, lmax=3)
+    run(survey(tmp_path, sources="known.txt", faint_source_power=0.1), lmin=2, lmax=3)
     assert "`sources` is not used" in caplog.text
+    assert "`faint_source_power` is not used" in caplog.text
+
+
+def test_more_faint_sources_than_the_maps_hold_are_refused(tmp_path):
+    with pytest.raises(InputError, match="faint_source_power"):
+        run(survey(tmp_path, faint_source_power=30), lmax=40)
 
 
 @pytest.mark.parametrize(("count", "costly"), [(5, False), (120, True)])

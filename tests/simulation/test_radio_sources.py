@@ -32,7 +32,8 @@ def test_sources_leave_the_other_draws_and_the_provenance_alone():
 
 def test_a_survey_lists_its_bright_sources_as_its_realizations_do(tmp_path, command):
     options = ["--frequencies", 40, 100, 350, "--noise", 3, 3, 3, "--nside", 32]
-    command("simulate", "--survey", *options, "--sources", "--listed-above", 4, "--out", tmp_path)
+    options += ["--sources", "--listed-above", 4, "--faint-source-power", 0.2]
+    command("simulate", "--survey", *options, "--out", tmp_path)
     assert yaml.safe_load((tmp_path / "survey.yaml").read_text())["sources"] == "sources.csv"
     flux = np.loadtxt(tmp_path / "sources.csv", delimiter=",", skiprows=1)[:, 2]
     assert 4 < flux.min() < flux.max() <= 10
@@ -41,10 +42,25 @@ def test_a_survey_lists_its_bright_sources_as_its_realizations_do(tmp_path, comm
     )
     channels = [{"frequency": nu, "noise": 3} for nu in (40, 100, 350)]
     sky, scales = Sky(sources=10), {"nside": 32, "lmin": 12, "lmax": 40}
-    realized = SurveySimulation(channels, sky=sky, listed_above=4, **scales).realize(0)
-    np.testing.assert_allclose(
-        load_dataset(tmp_path / "d").cells.products, realized.cells.products, rtol=1e-3
-    )
+    listed = {"listed_above": 4, "faint_source_power": 0.2}
+    realized = SurveySimulation(channels, sky=sky, **listed, **scales).realize(0).cells
+    prepared = load_dataset(tmp_path / "d")
+    np.testing.assert_allclose(prepared.cells.products, realized.products, rtol=1e-3)
+    np.testing.assert_allclose(prepared.cells.noise, realized.noise, rtol=1e-3)
+    assert prepared.provenance["faint_source_power"] == 0.2
+
+
+def test_the_allowance_for_faint_sources_is_what_they_add_to_the_cells():
+    """Those up to 0.1 Jy, on a sky of nothing else. The splits' noise stays uncorrelated."""
+    channels = [{"frequency": nu, "noise": 0.3, "fwhm_arcmin": 60} for nu in (40, 100, 350)]
+    blank, power = np.zeros((3, 2, 12 * 32**2)), 0.06 * (0.1**0.8 - 0.01**0.8)
+    options = {"nside": 32, "exact_lmax": 3, "lmax": 60, "r": 0, "s": 0, "splits": 2}
+    sky = Sky(maps=blank, sources=0.1)
+    dataset = SurveySimulation(channels, sky=sky, faint_source_power=power, **options).realize(0)
+    cells = dataset.cells
+    products, noise = (np.tensordot(cells.modes, m, 2) for m in (cells.products, cells.noise))
+    np.testing.assert_allclose(products, noise, rtol=0.06)
+    assert dataset.noise_correlation is None
 
 
 def test_a_cut_needs_sources():

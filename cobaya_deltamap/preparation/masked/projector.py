@@ -25,6 +25,7 @@ from .grid import Grid
 from .layout import Layout
 from .mismatch import differences, judge, probe_maps
 from .scales import Scales
+from .wavelet.faint_sources import with_faint_sources
 from .wavelet.projector import WaveletProjector, WaveletValues
 from .wavelet.source_fluxes import likely_fluxes
 from .wavelet.source_search import FoundSources, find_sources
@@ -64,6 +65,7 @@ class Projector:
     wavelet: WaveletProjector | None
     frame: str
     source: str
+    faint_source_power: float
 
     @classmethod
     def of(
@@ -77,6 +79,7 @@ class Projector:
         wavelet_mask: Mask | None = None,
         missing: Sequence[Mask] = (),
         catalogue: Array | None = None,
+        faint_source_power: float = 0.0,
         template: TemplateMap | None = None,
         full_sky_beams: bool = False,
         progress: bool = False,
@@ -85,8 +88,8 @@ class Projector:
 
         Each of `missing` keeps the pixels that some maps have. The wavelet part takes
         `wavelet_mask` if there is one, and fits the point sources at the Galactic positions of
-        `catalogue`. With `full_sky_beams` the masks come after the matching. Both parts drop the
-        gaps of a lensing `template`.
+        `catalogue`. It allows for others of this `faint_source_power`. With `full_sky_beams` the
+        masks come after the matching. Both parts drop the gaps of a lensing `template`.
         """
         exact, wavelet, stated = None, None, [each.channel for each in observations]
         if template:
@@ -114,7 +117,9 @@ class Projector:
                 log.warning("There is no wavelet part. %s", error)
             else:
                 wavelet = WaveletProjector.of(weighting, splits_of, source, progress)
-        return cls(observations, stated, exact, wavelet, layout.grid.frame, source)
+        return cls(
+            observations, stated, exact, wavelet, layout.grid.frame, source, faint_source_power
+        )
 
     def reduce(self, maps: Iterable[Array], *, flipped: bool = False) -> Reduced:
         """Of each channel's Q/U map, or of its splits along a first axis.
@@ -172,6 +177,9 @@ class Projector:
         channels = self._measured(low, excess) if exact else self._without_exact(cells)
         frequencies = [channel.band.frequency for channel in self.stated]
         flipped = [v.flipped for v in low if v.flipped is not None]
+        correlation = noise_correlation(channels, low, cells, self.source)
+        if cells and self.faint_source_power:
+            cells = with_faint_sources(cells, channels, self.faint_source_power, self.source)
         return MaskedDataset(
             channels=channels,
             maps=np.array([v.values for v in low]) if low else np.zeros((len(self.stated), 2, 0)),
@@ -180,7 +188,7 @@ class Projector:
             functionals=exact.functionals if exact else None,
             coverage=exact.coverage if exact else None,
             cells=cells,
-            noise_correlation=noise_correlation(channels, low, cells, self.source),
+            noise_correlation=correlation,
             templates=tuple(map(Template, frequencies, (v.template for v in low))),
             frame=self.frame,
             delensing=delensing,

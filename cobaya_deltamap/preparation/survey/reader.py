@@ -40,6 +40,7 @@ log = logging.getLogger("cobaya_deltamap")
 
 SURVEY_KEYS = (
     *(*SHARED_KEYS, "cosine_window", "band_limit", "match_beams", "truth", *CATALOGUE_KEYS),
+    "faint_source_power",
     *(f"wavelet_{key}" for key in SHARED_KEYS if key.startswith("mask")),
     TEMPLATE_KEY,
 )
@@ -104,7 +105,8 @@ class Survey:
 
     `regularized` tells whether it asks for regularizing noise, and `full_sky_beams` whether the
     beams are to be matched before the mask is applied. `truth` holds a simulation's inputs, and
-    `catalogue` the Galactic longitudes and latitudes of its `sources`.
+    `catalogue` the Galactic longitudes and latitudes of its `sources`. `faint_source_power` is
+    that of the others, in Jy²/sr.
     """
 
     path: Path
@@ -112,6 +114,7 @@ class Survey:
     mask: MapFile | None
     wavelet_mask: MapFile | None
     catalogue: Array | None
+    faint_source_power: float
     template: LensingTemplate | None
     common_noise: float
     regularized: bool
@@ -200,6 +203,7 @@ def _read_survey(
         mask=mask,
         wavelet_mask=wavelet_mask,
         catalogue=read_catalogue(top) if "sources" in top else None,
+        faint_source_power=top.number("faint_source_power", 0.0),
         template=template,
         common_noise=top.number("common_noise", REGULARIZING_NOISE),
         regularized=any(s.number(key, 0.0) for s in (top, *entries) for key in _REGULARIZING_KEYS),
