@@ -29,7 +29,11 @@ class Section:
     @classmethod
     def open(cls, path: Path, *keys: Sequence[str]) -> "Section":
         """The top level of a file that can have format 1, 2, ... with these `keys`, in turn."""
-        content = read_yaml(path)
+        return cls.of_file(read_yaml(path), path, *keys)
+
+    @classmethod
+    def of_file(cls, content: Any, path: Path, *keys: Sequence[str]) -> "Section":
+        """The same for a file whose `content` has been read."""
         version = content.get("format", 1) if isinstance(content, dict) else 1
         known = {str(number): each for number, each in enumerate(keys, start=1)}
         if str(version).removesuffix(".0") not in known:

@@ -30,7 +30,7 @@ from .masked.wavelet.source_search import FoundSources
 from .smoothed.smooth_first import smooth_first
 from .spectra.default_model import default_model
 from .spectra.selection import spectra_dataset
-from .spectra.survey import SpectraSurvey, holds_spectra, read_spectra_survey
+from .spectra.survey import SpectraSurvey, read_spectra_survey
 from .survey.independence import check_splits
 from .survey.reader import Survey, read_survey
 from .unlisted import report_unlisted
@@ -76,12 +76,12 @@ def prepare(
         "--fwhm": fwhm_arcmin,
         "--approximate-beams": approximate_beams or None,
     }
-    if holds_spectra(Path(survey)):
+    if spectra := read_spectra_survey(Path(survey), channels):
         if given := _given({"--nside": nside, "--exact-lmax": exact_lmax} | of_paper):
             raise InputError(
                 f"{survey}: {given[0]} has no meaning for cross-spectra. Leave it out."
             )
-        inputs = read_spectra_survey(Path(survey), channels)
+        inputs = spectra
         dataset = spectra_dataset(inputs, lmin, lmax)
         dataset = replace(dataset, stated_model=default_model(dataset))
         for note in dataset.stated_model.notes():

@@ -41,20 +41,15 @@ class SpectraSurvey:
         return list(dict.fromkeys(file.resolve() for file in (*named, *self.release.files)))
 
 
-def holds_spectra(path: Path) -> bool:
-    """Whether this is a survey of cross-spectra, and not one of maps."""
-    if _is_release(path):
-        return True
-    keys = set(content) if isinstance(content := read_yaml(path), dict) else set()
-    # A dataset of format 3 has `spectra` too, and the reader of maps names it as a dataset.
-    return bool(keys & {"spectra", "modes", *_SACC_KEYS}) and "provenance" not in keys
-
-
-def read_spectra_survey(path: Path, channels: Sequence[str]) -> SpectraSurvey:
-    """The survey, with the spectra of these `channels` or else of all."""
+def read_spectra_survey(path: Path, channels: Sequence[str]) -> SpectraSurvey | None:
+    """The survey, with the spectra of these `channels` or else of all. None if it has maps."""
     if _is_release(path):
         return SpectraSurvey(path, _read_release(path, channels))
-    top = Section.open(path, _KEYS)
+    keys = set(content) if isinstance(content := read_yaml(path), dict) else set()
+    # A dataset of format 3 has `spectra` too, and the reader of maps names it as a dataset.
+    if not keys & {"spectra", "modes", *_SACC_KEYS} or "provenance" in keys:
+        return None
+    top = Section.of_file(content, path, _KEYS)
     named = Path(INSTALLED) if top.text("spectra") == INSTALLED else top.file("spectra")
     noise, fiducial = (top.file(key) if key in top else None for key in _SACC_KEYS)
     if not (noise or fiducial):

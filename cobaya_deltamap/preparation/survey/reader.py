@@ -169,7 +169,7 @@ def _read_survey(
         raise InputError(
             f"{path} is a dataset, which is prepared already. Give the survey that lists the maps."
         )
-    top = Section.open(path, SURVEY_KEYS)
+    top = Section.of_file(content, path, SURVEY_KEYS)
     entries = number_repeats(top.entries("channels", SURVEY_CHANNEL_KEYS))
     if names:
         named = {read_name(entry): entry for entry in entries}
