@@ -10,7 +10,7 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.physics.bands import Band
 from cobaya_deltamap.physics.windows import ARCMIN
 
-from .dataset import Channel, Dataset, Noise, check_channels
+from .dataset import Channel, Dataset, Noise
 
 HAMIMECHE_LEWIS, GAUSSIAN, WISHART = "Hamimeche-Lewis", "Gaussian", "Wishart"
 _MATRICES = ("values", "window_rows", "noise", "fiducial", "ee", "eb")
@@ -151,9 +151,6 @@ class SpectraDataset(Dataset):
         channels = tuple(Channel(name, band, Noise(depth)) for name, band, depth in steps)
         maps, mask = np.zeros((len(names), 2, 0)), np.ones(1, bool)
         return cls(channels=channels, spectra=spectra, maps=maps, mask=mask, **others)
-
-    def __post_init__(self) -> None:
-        check_channels(self.channels, self.source)
 
     @property
     def parts(self) -> tuple[str, ...]:

@@ -51,7 +51,7 @@ class Noise:
 class Channel:
     """One frequency channel. `fwhm_arcmin` is its own beam, in place of the dataset's.
 
-    `check_channels` sets `escaped` if its label would otherwise be that of another channel.
+    `labelled` sets `escaped` if its label would otherwise be that of another channel.
     """
 
     name: str
@@ -84,19 +84,21 @@ class Template:
         return int(hp.npix2nside(self.qu.shape[-1]))
 
 
-def check_channels(channels: Sequence[Channel], source: str) -> None:
-    """Refuse repeated names, and mark as `escaped` the channels whose labels would coincide.
+def labelled(channels: Sequence[Channel], source: str) -> tuple[Channel, ...]:
+    """The channels, `escaped` where their labels would coincide. Repeated names are refused.
 
     The mark stays with a channel, so that its parameters keep their names in a selection.
     """
     counts = Counter(replace(channel, escaped=False).label.lower() for channel in channels)
-    for channel in channels:
-        if counts[channel.label.lower()] > 1:
-            object.__setattr__(channel, "escaped", True)
-    for a, b in combinations(channels, 2):
+    found = tuple(
+        c if c.escaped or counts[c.label.lower()] == 1 else replace(c, escaped=True)
+        for c in channels
+    )
+    for a, b in combinations(found, 2):
         if a.label.lower() == b.label.lower():
             like = "" if a.name == b.name else f": a file name cannot tell it from {a.name}"
             raise InputError(f"{source}: the channel name {b.name} is repeated{like}. Rename one.")
+    return found
 
 
 def check_distinct(
@@ -133,6 +135,9 @@ class Dataset(ABC):
     stated_model: StatedModel = StatedModel()
     provenance: Mapping[str, Any] = field(default_factory=dict)
     source: str = "the dataset"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "channels", labelled(self.channels, self.source))
 
     @property
     @abstractmethod

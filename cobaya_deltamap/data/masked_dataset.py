@@ -13,7 +13,7 @@ from cobaya_deltamap.physics.harmonics import as_pairs, lmax_of, synthesize
 
 from .cells import Cells
 from .coverage import SkyCoverage
-from .dataset import Channel, Dataset, check_channels
+from .dataset import Channel, Dataset
 from .noise_sources import NoiseSources
 
 
@@ -87,7 +87,7 @@ class MaskedDataset(Dataset):
     noise_correlation: Array | None = None
 
     def __post_init__(self) -> None:
-        check_channels(self.channels, self.source)
+        super().__post_init__()
         shape = (len(self.channels), 2, len(self.functionals.basis) if self.functionals else 0)
         if self.maps.shape != shape or not np.isfinite(self.maps).all():
             raise InputError(f"{self.source}: expected finite values of shape {shape}.")

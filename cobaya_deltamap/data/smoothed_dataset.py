@@ -10,7 +10,7 @@ from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.physics.harmonics import per_mode
 from cobaya_deltamap.physics.windows import ARCMIN, Window
 
-from .dataset import Channel, Dataset, check_channels, check_distinct
+from .dataset import Channel, Dataset, check_distinct
 
 REGULARIZING_NOISE = 0.2
 """µK·arcmin: the paper's artificial noise."""
@@ -50,7 +50,7 @@ class SmoothedDataset(Dataset):
 
     def __post_init__(self) -> None:
         check_window(self.window, self.source)
-        check_channels(self.channels, self.source)
+        super().__post_init__()
         shape = (len(self.channels), 2, self.window.npix)
         if self.maps.shape != shape or self.mask.shape != shape[-1:] or self.mask.dtype != bool:
             raise InputError(

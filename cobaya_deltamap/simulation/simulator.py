@@ -9,7 +9,7 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError, choose
-from cobaya_deltamap.data.dataset import Channel, Template, check_channels
+from cobaya_deltamap.data.dataset import Channel, Template, labelled
 from cobaya_deltamap.data.smoothed_dataset import (
     REGULARIZING_NOISE,
     SmoothedDataset,
@@ -138,8 +138,8 @@ def _read_channels(
     channels: str | Sequence[Mapping[str, Any] | Section], window: Window
 ) -> tuple[Channel, ...]:
     listed = PRESETS[choose("preset", channels, PRESETS)] if isinstance(channels, str) else channels
-    found = tuple(read_channel(entry, window) for entry in channel_entries(listed, CHANNEL_KEYS))
-    check_channels(found, "the simulation")
+    entries = channel_entries(listed, CHANNEL_KEYS)
+    found = labelled([read_channel(entry, window) for entry in entries], "the simulation")
     if any(channel.noise.matrix is not None for channel in found):
         raise InputError(
             "The simulator cannot draw noise from a matrix. Give `noise` and `pixel_noise`."

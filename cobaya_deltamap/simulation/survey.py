@@ -16,7 +16,7 @@ import yaml
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
-from cobaya_deltamap.data.dataset import check_channels
+from cobaya_deltamap.data.dataset import labelled
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.files.maps.healpix import MapFile, write_map, write_qu
 from cobaya_deltamap.files.output import staged
@@ -108,13 +108,15 @@ class SurveySimulation:
         if hits is not None:
             area = NOMINAL_SKY.get(channels, 1.0) if isinstance(channels, str) else None
             self._entries = _with_hits(self._entries, Path(hits).absolute(), area)
-        self._observations = [_observation(entry, nside, limit, splits) for entry in self._entries]
-        self._frame = _common_frame(self._observations)
-        self._observations = [replace(each, frame=self._frame) for each in self._observations]
+        observations = [_observation(entry, nside, limit, splits) for entry in self._entries]
+        described = labelled([each.channel for each in observations], "the simulation")
+        self._frame = _common_frame(observations)
+        self._observations = [
+            replace(each, channel=channel, frame=self._frame)
+            for each, channel in zip(observations, described, strict=True)
+        ]
         for each in self._observations:
             check_noise_maps(each, f"the simulated maps, which have Nside {nside}")
-        described = [each.channel for each in self._observations]
-        check_channels(described, "the simulation")
         self._mask = Mask(*read_mask(mask, nside))
         self._signal = Signal(
             described,

@@ -9,7 +9,7 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
-from cobaya_deltamap.data.dataset import Channel, Noise, Template, check_channels
+from cobaya_deltamap.data.dataset import Channel, Noise, Template, labelled
 from cobaya_deltamap.data.smoothed_dataset import SmoothedDataset, check_window
 from cobaya_deltamap.data.stated_model import Prior, StatedModel
 from cobaya_deltamap.files.maps.conventions import (
@@ -60,8 +60,7 @@ def read_smoothed(top: Section) -> SmoothedDataset:
     )
     check_window(window, top.where)
     entries = number_repeats(top.entries("channels", CHANNEL_KEYS))
-    channels = tuple(read_channel(entry, window) for entry in entries)
-    check_channels(channels, top.where)
+    channels = labelled([read_channel(entry, window) for entry in entries], top.where)
 
     files = [MapFile.open(entry.file("map"), Hints.of(top, entry)) for entry in entries]
     mask_files = [open_mask(top)] if "mask" in top else []

@@ -14,7 +14,7 @@ import numpy as np
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.columns import Block, log_blocks
 from cobaya_deltamap.base.errors import InputError, choose
-from cobaya_deltamap.data.dataset import check_channels, check_distinct
+from cobaya_deltamap.data.dataset import check_distinct, labelled
 from cobaya_deltamap.data.smoothed_dataset import REGULARIZING_NOISE
 from cobaya_deltamap.files.datasets.reader import SHARED_CHANNEL_KEYS, SHARED_KEYS, open_mask
 from cobaya_deltamap.files.maps.conventions import Hints, settle_frames
@@ -248,16 +248,15 @@ def _read_channels(
         read_observation(top, entry, own[0].nside, lmax, reach, own[0].convention)
         for entry, own in zip(entries, maps, strict=True)
     ]
-    described = [each.channel for each in observations]
-    check_channels(described, top.where)
+    described = labelled([each.channel for each in observations], top.where)
     check_distinct(described, lambda i, j: _same_map(maps[i][0], maps[j][0]), top.where)
     regularizer = REGULARIZING_NOISE if any(c.noise.level for c in described) else 0.0
     channels = []
-    for entry, own, seen in zip(entries, maps, observations, strict=True):
-        noise = replace(seen.channel.noise, pixel_level=entry.number("pixel_noise", regularizer))
+    for entry, own, seen, channel in zip(entries, maps, observations, described, strict=True):
+        noise = replace(channel.noise, pixel_level=entry.number("pixel_noise", regularizer))
         splits = tuple(own) if len(own) > 1 else ()
         settled: dict[str, Any] = {
-            "channel": replace(seen.channel, noise=noise),
+            "channel": replace(channel, noise=noise),
             "frame": frames[str(own[0].path)],
             "split_count": len(splits),
         }
