@@ -13,7 +13,7 @@ def sigma_r(
 ) -> float:
     """The Fisher error on r, marginalized over s or τ and over `A_lens`, unless held."""
     held = {*fixed, *posterior.stated_values}
-    return _error(posterior.fisher(params, fixed), 0, posterior.cosmology.scalar.name not in held)
+    return _error(posterior.fisher(params, fixed), 0, posterior.parameters[1].name not in held)
 
 
 def sigma_s(posterior: Posterior, params: Mapping[str, float]) -> float:
@@ -25,7 +25,7 @@ def sigma_tau(
     posterior: Posterior, params: Mapping[str, float], fixed: Collection[str] = ()
 ) -> float | None:
     """The Fisher error on τ, marginalized over r unless that is `fixed`. None unless τ is free."""
-    if "tau" not in posterior.start or "tau" in fixed:
+    if "tau" not in posterior.start or "tau" in (*fixed, *posterior.stated_values):
         return None
     return _error(posterior.fisher(params, fixed), 1, "r" not in fixed)
 

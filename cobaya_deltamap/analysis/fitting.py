@@ -52,19 +52,19 @@ def fit(
     The "iterative" estimator is the paper's: p from χ² alone, then r and s from χ² + ln|S + N_c|,
     until they settle. "joint" maximizes the posterior, with any priors that the dataset states. It
     is the default where χ² cannot serve: for the modulated prior, gains and cross-spectra.
-    `negative_r` lifts the bound at zero, so that the mean of many fits measures the bias. After
-    `free_tau`, τ takes the place of s. With B modes alone, s and `A_lens` are one, so s is held at
-    1 if both are free.
+    `negative_r` lifts the bound at zero, so that the mean of many fits measures the bias. With B
+    modes alone, s and `A_lens` are one, so s is held at 1 if both are free.
     """
     fixed = held(posterior, fixed or {})
     for name in {**(start or {}), **fixed}:
         choose("parameter", name, posterior.start)
     needs_joint = posterior.model.has_own_reference or not posterior.options.chi2_fits_indices
+    needs_joint |= any(prior.width for prior in posterior.priors.values())
     estimator = choose("estimator", estimator or ESTIMATORS[needs_joint], ESTIMATORS)
     if needs_joint and estimator != "joint":
         raise InputError(
-            "χ² alone cannot fit gains, the modulated prior or cross-spectra. Use the joint "
-            "estimator."
+            "χ² alone cannot fit gains, the modulated prior, Gaussian priors or cross-spectra. Use "
+            "the joint estimator."
         )
     params = {**posterior.start, **(start or {}), **fixed}
     with blas_threads(posterior.matrix_size):
@@ -89,8 +89,9 @@ def fit(
 
 def held(posterior: Posterior, fixed: Mapping[str, float]) -> dict[str, float]:
     """The parameters that `fit` does not vary, with their values."""
-    degenerate = posterior.lensing_is_s and fixed.keys().isdisjoint(("s", LENSING.name))
-    return posterior.stated_values | ({"s": 1.0} if degenerate else {}) | dict(fixed)
+    found = posterior.stated_values | dict(fixed)
+    degenerate = posterior.lensing_is_s and found.keys().isdisjoint(("s", LENSING.name))
+    return found | ({"s": 1.0} if degenerate else {})
 
 
 def log_offsets(posterior: Posterior, params: Mapping[str, float]) -> dict[str, float]:

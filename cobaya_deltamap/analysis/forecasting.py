@@ -40,7 +40,7 @@ def forecast(
 ) -> Forecast:
     """The forecast at `params`, which default to r = 0 and the starting point.
 
-    σ(r) is marginalized over s, or τ after `free_tau`, with the foreground parameters fixed.
+    σ(r) is marginalized over the free cosmological parameters, with the foregrounds' fixed.
     `cmb_channel` defaults to the one nearest 140 GHz.
     """
     point = {**posterior.start, "r": 0.0, **(params or {})}

@@ -1,4 +1,4 @@
-"""The arguments that the commands share, and the dataset and posterior that they describe."""
+"""The arguments that the commands share. `choice` reads those of the dataset and the model."""
 
 import argparse
 import math
@@ -7,24 +7,7 @@ from typing import Any
 
 import yaml
 
-from cobaya_deltamap.base.errors import InputError
-from cobaya_deltamap.data.dataset import Dataset
-from cobaya_deltamap.data.systematics import optional_parameters
-from cobaya_deltamap.files.datasets.store import load_dataset
-from cobaya_deltamap.inference.options import CHOICES, Options
-from cobaya_deltamap.inference.posterior import Posterior, free_tau
-from cobaya_deltamap.physics.cmb import (
-    PAPER_COSMOLOGY,
-    REFERENCE_LMAX,
-    amplitude_advice,
-    damped_amplitude,
-    full_cosmology,
-    optical_depth,
-    polarization,
-    run_camb,
-)
-
-from .output import warn
+from cobaya_deltamap.inference.options import CHOICES
 
 
 def add_dataset(parser: argparse.ArgumentParser, *, optional: bool = False) -> None:
@@ -35,17 +18,6 @@ def add_dataset(parser: argparse.ArgumentParser, *, optional: bool = False) -> N
         help="its YAML file or folder",
     )
     parser.add_argument("--channels", nargs="+", metavar="NAME", help="use only these channels")
-
-
-def read_dataset(arguments: argparse.Namespace) -> Dataset:
-    return selected(load_dataset(arguments.dataset), arguments)
-
-
-def selected(dataset: Dataset, arguments: argparse.Namespace) -> Dataset:
-    """The channels that --channels names. It warns of foregrounds that the model leaves out."""
-    for omission in dataset.stated_model.omissions() * (arguments.foregrounds is None):
-        warn(omission)
-    return dataset.select(arguments.channels) if arguments.channels else dataset
 
 
 def add_model(parser: argparse.ArgumentParser, *, without: Sequence[str] = ()) -> None:
@@ -84,67 +56,36 @@ def add_model(parser: argparse.ArgumentParser, *, without: Sequence[str] = ()) -
         if name not in without:
             choices: dict[str, Any] = {"choices": CHOICES[name]} if name in CHOICES else {}
             group.add_argument("--" + name.replace("_", "-"), **settings, **choices)
+    parser.set_defaults(without=without)
     group.add_argument(
         "--free",
         nargs="+",
         metavar="NAME",
-        help="optional parameters to fit as well: A_lens for delensed maps, or systematics such as "
+        help="parameters to fit as well: s, tau, A_lens for delensed maps, or systematics such as "
         "gain_40GHz. 'angle_*' is every channel's angle",
     )
     if "cosmology" not in without:
-        add_values(group, "--cosmology", "CAMB parameters (default: the paper's, with tau=0.066)")
+        add_cosmology(group)
+        group.add_argument(
+            "--chain",
+            metavar="ROOT",
+            help="the `output` of a Cobaya run, whose model replaces the dataset's. Its best point "
+            "is the default of any --params",
+        )
 
 
-def add_free_tau(parser: argparse.ArgumentParser) -> None:
+def add_cosmology(parser: argparse._ActionsContainer) -> None:
+    """With --free, the options that `choice.changed_cosmology` reads."""
+    add_values(
+        parser,
+        "--cosmology",
+        "fix s, A_lens or CAMB parameters (default: the dataset's, or the paper's with tau=0.066)",
+    )
     parser.add_argument(
         "--free-tau",
         action="store_true",
-        help="make tau a parameter in place of s, at the As exp(-2 tau) of --cosmology",
+        help="make tau a parameter in place of s, at the As exp(-2 tau) of the cosmology",
     )
-
-
-def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
-    given = {name: getattr(arguments, name, None) for name in Options.names()}
-    given["systematics"] = arguments.free
-    settings = dict(getattr(arguments, "cosmology", ()))
-    if advice := amplitude_advice(settings):
-        warn(advice)
-    if getattr(arguments, "free_tau", False):
-        given["free_tau"] = settings
-    elif settings:
-        given["spectra"] = polarization(run_camb(settings, REFERENCE_LMAX), REFERENCE_LMAX)
-    return {name: value for name, value in given.items() if value is not None}
-
-
-def print_cosmology(arguments: argparse.Namespace) -> None:
-    """The inferred r depends strongly on τ, so every result says which it assumes."""
-    settings = dict(arguments.cosmology)
-    if getattr(arguments, "free_tau", False):
-        print(f"Assumes As exp(-2 tau) = {damped_amplitude(settings):.4g}; see --cosmology.")
-    else:
-        tau, amplitude = optical_depth(settings), full_cosmology(settings)["As"]
-        print(f"Assumes tau = {tau:.4g} and As = {amplitude:.4g}; see --cosmology.")
-
-
-def build_posterior(
-    dataset: Dataset, options: Mapping[str, Any], values: Mapping[str, float] | None = None
-) -> Posterior:
-    """The posterior for parameters that are to take `values`, which may include systematics."""
-    values, options = values or {}, dict(options)
-    cosmology = options.pop("free_tau", None)
-    systematics = [name for name in optional_parameters(dataset.channels) if name in values]
-    systematics += [name for name in options.pop("systematics", ()) if name not in systematics]
-    posterior = Posterior(dataset, systematics=systematics, progress=True, **options)
-    if cosmology is not None:
-        posterior = free_tau(posterior, cosmology)
-    for name in values.keys() & PAPER_COSMOLOGY.keys() - posterior.start.keys():
-        raise InputError(f"{name} is no parameter of this fit. Set it with --cosmology.")
-    for p in posterior.parameters:
-        if not p.minimum <= values.get(p.name, p.start) <= p.maximum:
-            warn(f"{p.name} is outside its usual range, {p.minimum:g} to {p.maximum:g}.")
-    if posterior.options.sky_fraction != 1:
-        warn("the sky-fraction scaling is approximate, and for forecasts only.")
-    return posterior
 
 
 def add_values(parser: argparse._ActionsContainer, flag: str, text: str) -> None:

@@ -163,6 +163,11 @@ class Dataset(ABC):
         return ()
 
     @property
+    def sees_reionization(self) -> bool:
+        """Whether it has the E modes of the largest scales, which measure τ."""
+        return not self.parts or "exact" in self.parts
+
+    @property
     def smoothing(self) -> float:
         """The factor by which the paper's beam lowers the rms of white noise in a pixel."""
         return 1.0

@@ -1,9 +1,10 @@
-"""The model that a dataset states as its default, where its data cannot bear more."""
+"""The model that a dataset states, which every fit and chain follows unless told otherwise."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from cobaya_deltamap.physics.cosmological_model import FREEABLE, CosmologicalModel
 from cobaya_deltamap.physics.foregrounds import DEFAULT_FOREGROUNDS, parse_foregrounds
 
 
@@ -42,23 +43,41 @@ PUBLISHER = "BICEP2/Keck, arXiv:1810.05216"
 
 @dataclass(frozen=True)
 class StatedModel:
-    """The default of the option `foregrounds`, and `priors` on s and on its parameters."""
+    """The default of the option `foregrounds`, `priors` on parameters, and any `cosmology`."""
 
     foregrounds: Mapping[str, Any] | str | None = None
     priors: Mapping[str, Prior] = field(default_factory=dict)
+    cosmology: CosmologicalModel | None = None
+
+    @property
+    def cosmological_model(self) -> CosmologicalModel:
+        """`cosmology` or, without one, the paper's with s as `priors` leave it."""
+        if self.cosmology:
+            return self.cosmology
+        prior, paper = self.priors.get("s"), CosmologicalModel()
+        return paper.holding({"s": prior.mean}) if prior and not prior.width else paper
+
+    def with_cosmology(self, cosmology: CosmologicalModel) -> "StatedModel":
+        """`cosmology` then says what becomes of s. Only a Gaussian prior on a free s stays."""
+        priors = {
+            name: prior
+            for name, prior in self.priors.items()
+            if name not in FREEABLE or (prior.width and name in cosmology.free)
+        }
+        return StatedModel(self.foregrounds, priors, cosmology)
 
     def priors_for(self, foregrounds: Mapping[str, Any] | str | None) -> dict[str, Prior]:
         """Those that hold for other `foregrounds`: an index means another thing in another law."""
         if not self.priors:
             return {}
-        laws = {c.name: type(c.spectrum) for c in parse_foregrounds(self.foregrounds)}
-        names = [
+        laws = {c.name: type(c.spectrum) for c in parse_foregrounds(foregrounds)}
+        void = {
             parameter.name
-            for component in parse_foregrounds(foregrounds)
+            for component in parse_foregrounds(self.foregrounds)
             for parameter in component.parameters
-            if isinstance(component.spectrum, laws.get(component.name, ()))
-        ]
-        return {name: self.priors[name] for name in ("s", *names) if name in self.priors}
+            if not issubclass(laws.get(component.name, object), type(component.spectrum))
+        }
+        return {name: prior for name, prior in self.priors.items() if name not in void}
 
     def omissions(self) -> list[str]:
         """The components of the default model that it lacks, in words."""

@@ -155,3 +155,17 @@ class Section:
             where = f"{self.where}: {key[:-1]} {name or number}"
             sections.append(Section(item, keys, where, self.folder))
         return sections
+
+
+def typed(value: Any) -> Any:
+    """What YAML holds, with numbers and flags in place of their text."""
+    if isinstance(value, dict):
+        return {key: typed(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [typed(item) for item in value]
+    for kind in (int, float):
+        try:
+            return kind(value)
+        except (TypeError, ValueError):
+            continue
+    return {"true": True, "false": False}.get(value, value)

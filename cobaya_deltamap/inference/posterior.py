@@ -8,9 +8,11 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError, unknown
-from cobaya_deltamap.base.parameters import LENSING, SCALAR_AMPLITUDE
+from cobaya_deltamap.base.parameters import LENSING
 from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.data.stated_model import Prior
 from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
+from cobaya_deltamap.physics.cosmological_model import FREEABLE
 from cobaya_deltamap.physics.cosmology import Cosmology
 
 from .maps.map_fit import MapFit
@@ -18,6 +20,8 @@ from .model.sky_model import SkyModel
 from .options import Options
 from .part import Evaluation, Part
 from .parts import build_parts
+
+NO_REIONIZATION = "tau needs an exact part: B modes alone do not measure reionization."
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +47,12 @@ class Terms:
 class Posterior:
     """The CMB-marginalized likelihood of r, s and the foreground parameters for one dataset.
 
-    The keyword `options` are those of `Options`. `spectra` is the cosmology that r and s rescale,
-    by default the paper's. `systematics` names the optional parameters that are to be free,
-    such as "gain_40GHz", "A_lens" or, for all channels, "angle_*". The `priors` that a dataset
-    states are not part of the likelihood: `fit` and Cobaya add them.
+    The keyword `options` are those of `Options`. The cosmology is the one that the dataset records,
+    or else the paper's with s free. `cosmology` changes it, with the keys of that record, and
+    `spectra` replaces it with two spectra that r and s rescale. `systematics` names the optional
+    parameters that are to be free, such as "gain_40GHz", "A_lens" or, for all channels, "angle_*".
+    `priors` has those that the dataset states, and the values at which the cosmology holds any of
+    `parameters`. They are not part of the likelihood: `fit` and Cobaya add them.
 
     Public: `parameters`, `degrees_of_freedom`, `description`, `evaluate`, `log_likelihood` and
     `with_maps`. The other members serve this package, which can also give the constructor `Terms`
@@ -57,29 +63,39 @@ class Posterior:
         self,
         dataset: Dataset | Terms,
         *,
+        cosmology: Mapping[str, Any] | None = None,
         spectra: Spectra | Cosmology | None = None,
         systematics: Sequence[str] = (),
         progress: bool = False,
         **options: Any,
     ) -> None:
-        instrument = [name for name in systematics if name != LENSING.name]
+        instrument = [name for name in systematics if name not in FREEABLE]
         terms = (
             dataset
             if isinstance(dataset, Terms)
             else Terms.of(dataset, options, instrument, progress)
         )
-        if not isinstance(spectra, Cosmology):
-            lensing = LENSING.name in systematics
-            spectra = Cosmology(spectra or reference_spectra(), SCALAR_AMPLITUDE, lensing)
-        self.terms, self.cosmology = terms, spectra
-        self.dataset, self.options = terms.dataset, terms.options
+        self.terms, self.dataset, self.options = terms, terms.dataset, terms.options
         self.model, self.parts = terms.model, terms.parts
-        self.priors = self.dataset.stated_model.priors_for(self.options.foregrounds)
+        if not isinstance(spectra, Cosmology):
+            spectra = _cosmology(self.dataset, cosmology or {}, spectra, systematics)
+        self.cosmology = spectra
+        self.priors = self._priors()
         self.parameters = tuple(
             replace(p, start=self.priors[p.name].mean) if p.name in self.priors else p
             for p in (*self.cosmology.parameters, *self.model.parameters)
         )
         self._names = {parameter.name for parameter in self.parameters}
+
+    def _priors(self) -> dict[str, Prior]:
+        """B modes alone do not measure τ, so they hold it unless it has a Gaussian prior."""
+        model, own = self.cosmology.model, self.cosmology.parameters
+        stated = self.dataset.stated_model.with_cosmology(model).priors_for(
+            self.options.foregrounds
+        )
+        free = [name for name in model.free if name != "tau" or self.keeps_maps]
+        priors = {p.name: Prior(p.start, 0) for p in own[1:] if p.name not in free} | stated
+        return {p.name: priors[p.name] for p in (*own, *self.model.parameters) if p.name in priors}
 
     def with_maps(self, dataset: Dataset) -> "Posterior":
         """The posterior of another realization of the same dataset, sharing the set-up."""
@@ -103,7 +119,7 @@ class Posterior:
 
     @property
     def stated_values(self) -> dict[str, float]:
-        """The parameters that the dataset's `priors` fix."""
+        """The parameters that `priors` fix."""
         return {name: prior.mean for name, prior in self.priors.items() if not prior.width}
 
     @property
@@ -133,7 +149,7 @@ class Posterior:
     @property
     def lensing_is_s(self) -> bool:
         """Whether `A_lens` is a parameter that does what s does: with B modes alone."""
-        return self.cosmology.lensing and not self.keeps_maps
+        return {"s", LENSING.name} <= self._names and not self.keeps_maps
 
     @property
     def maps(self) -> MapFit:
@@ -163,11 +179,8 @@ class Posterior:
         cosmology = self.cosmology
         if spectra is not None:
             if not isinstance(cosmology.source, Spectra):
-                name = cosmology.scalar.name
-                raise InputError(
-                    f"With {name} free, the spectra follow from it and cannot be given."
-                )
-            cosmology = replace(cosmology, source=spectra)
+                raise InputError("With tau free, the spectra follow from it and cannot be given.")
+            cosmology = Cosmology(spectra, cosmology.model)
         return self._sum(params, cosmology, self.options.determinant)
 
     def evaluate_cleaned(self, params: Mapping[str, float]) -> Evaluation:
@@ -200,14 +213,17 @@ class Posterior:
     def fisher(self, params: Mapping[str, float], fixed: Collection[str] = ()) -> Array:
         """The Fisher matrix of r and of s or τ, at fixed foreground parameters.
 
-        It is marginalized over the cosmology's other parameters that are not `fixed`. Their
-        ranges hold them where the data do not.
+        It is marginalized over the cosmology's other parameters that are not `fixed` or held.
+        Their ranges hold them where the data do not.
         """
         point, spectra = self.cosmology.at(params)
         changes = self.cosmology.derivatives(params)
         found = np.sum([part.information(point, spectra, changes) for part in self.parts], axis=0)
+        for index, p in enumerate(self.cosmology.parameters):
+            if (prior := self.priors.get(p.name)) and prior.width:
+                found[index, index] += prior.width**-2
         for index, p in enumerate(self.cosmology.parameters[2:], start=2):
-            if p.name not in fixed:
+            if p.name not in (*fixed, *self.stated_values):
                 own = found[index, index] + 12 / (p.maximum - p.minimum) ** 2
                 found = found - np.outer(found[index], found[index]) / own
         return found[:2, :2]
@@ -218,17 +234,33 @@ class Posterior:
         return -1 / max(part.tensor_ratio(*null) for part in self.parts)
 
 
+def _cosmology(
+    dataset: Dataset, changes: Mapping[str, Any], spectra: Spectra | None, freed: Sequence[str]
+) -> Cosmology:
+    stated = dataset.stated_model.cosmological_model
+    if spectra is not None and "tau" in stated.free:
+        stated = stated.freeing("s", instead_of=["tau"])
+    model = stated.updated(changes).freeing(*(name for name in freed if name in FREEABLE))
+    if "tau" in model.free and "tau" not in stated.free and not dataset.sees_reionization:
+        raise InputError(NO_REIONIZATION)
+    if spectra is None:
+        return Cosmology.of(model, dataset.lmax)
+    if "tau" in model.free or model.settings != stated.settings:
+        raise InputError("`spectra` fixes tau and CAMB's other parameters. Give it, or them.")
+    return Cosmology(spectra, model)
+
+
 def free_tau(posterior: Posterior, cosmology: Mapping[str, Any] | None = None) -> Posterior:
     """`posterior` with the parameter "tau" instead of "s", which is 1.
 
-    A_s exp(−2τ) and all else keep their values in `cosmology`, which updates the paper's with
-    arguments of `camb.set_params`. CAMB runs at the first call for a cosmology and a reach in ℓ.
+    A_s exp(−2τ) and all else keep their values, which `cosmology` updates with arguments of
+    `camb.set_params`. CAMB runs at the first use of a cosmology.
     """
-    if "s" not in posterior.start:
-        raise InputError("tau is free in this posterior already.")
     if not posterior.keeps_maps:
-        raise InputError("tau needs an exact part: B modes alone do not measure reionization.")
-    if cosmology is None and posterior.cosmology.source is not reference_spectra():
+        raise InputError(NO_REIONIZATION)
+    model, source = posterior.cosmology.model, posterior.cosmology.source
+    own = isinstance(source, Spectra) and source is not reference_spectra() and not model.settings
+    if cosmology is None and own:
         raise InputError("This posterior has spectra of its own. Give free_tau their `cosmology`.")
-    free = posterior.cosmology.with_free_tau(cosmology or {}, posterior.dataset.lmax)
-    return Posterior(posterior.terms, spectra=free)
+    model = model.updated(cosmology or {}).freeing("tau", instead_of=["s"])
+    return Posterior(posterior.terms, spectra=Cosmology.of(model, posterior.dataset.lmax))

@@ -1,5 +1,6 @@
 """CMB polarization spectra: the paper's cosmology, from a shipped table or from CAMB."""
 
+import difflib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from scipy.optimize import brentq
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 
-from .camb_accuracy import may_lose_accuracy, require_accuracy
+from .camb_accuracy import cosmological_names, may_lose_accuracy, require_accuracy
 
 PAPER_COSMOLOGY = {
     "ombh2": 0.02226,
@@ -23,7 +24,7 @@ PAPER_COSMOLOGY = {
     "As": 2.137e-9,
     "ns": 0.9677,
 }
-_REPLACED_BY = {"H0": {"cosmomc_theta", "thetastar"}, "tau": {"zrei"}}
+_ALTERNATIVES = ({"H0", "cosmomc_theta", "thetastar"}, {"tau", "zrei"})
 _AMPLITUDE_ERROR = 0.005  # about Planck's, on A_s exp(−2τ)
 _KINDS = ("lensed_scalar", "unlensed_scalar", "lens_potential", "tensor")
 FIRAS_TEMPERATURE = 2.7255  # K, which turns CAMB's relative spectra into µK²
@@ -65,14 +66,15 @@ def polarization(spectra: Mapping[str, Array], lmax: int) -> Spectra:
     return Spectra(*(part * (1e6 * FIRAS_TEMPERATURE) ** 2 for part in parts))
 
 
+def overridden(settings: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`settings` with `changes`, less what those state another way, as `zrei` does τ."""
+    replaced = {name for group in _ALTERNATIVES if group & changes.keys() for name in group}
+    return {name: value for name, value in settings.items() if name not in replaced} | dict(changes)
+
+
 def full_cosmology(settings: Mapping[str, Any]) -> dict[str, Any]:
     """The paper's cosmology with n_t = 0, updated with `settings`."""
-    kept = {
-        name: value
-        for name, value in PAPER_COSMOLOGY.items()
-        if _REPLACED_BY.get(name, set()).isdisjoint(settings)
-    }
-    return {**kept, "nt": 0.0, **settings}
+    return overridden(PAPER_COSMOLOGY | {"nt": 0.0}, settings)
 
 
 def damped_amplitude(settings: Mapping[str, Any]) -> float:
@@ -80,12 +82,14 @@ def damped_amplitude(settings: Mapping[str, Any]) -> float:
     return float(full_cosmology(settings)["As"] * np.exp(-2 * optical_depth(settings)))
 
 
-def amplitude_advice(settings: Mapping[str, Any]) -> str | None:
-    """What to say of a cosmology that moves τ and leaves the paper's A_s."""
-    kept = PAPER_COSMOLOGY["As"]
-    if settings.get("As", kept) != kept:
+def amplitude_advice(
+    settings: Mapping[str, Any], before: Mapping[str, Any] = PAPER_COSMOLOGY
+) -> str | None:
+    """What to say of a cosmology that moves τ from that `before`, and leaves its A_s."""
+    kept = full_cosmology(before)["As"]
+    if full_cosmology(settings)["As"] != kept:
         return None
-    ratio = damped_amplitude(settings) / damped_amplitude({})
+    ratio = damped_amplitude(settings) / damped_amplitude(before)
     if abs(ratio - 1) < _AMPLITUDE_ERROR:
         return None
     return (
@@ -137,6 +141,26 @@ def camb_params(settings: Mapping[str, Any], lmax: int) -> Any:
         raise InputError("Spectra that r rescales need a fixed `nt`, not n_t = -r/8.")
     with camb_errors(settings):
         return camb.set_params(**(defaults | full_cosmology(settings)), r=1.0, WantTensors=True)
+
+
+def check_settings(settings: Mapping[str, Any]) -> None:
+    """Refuse names and values that CAMB does not take, without running it."""
+    if not settings:
+        return
+    if "lmax" in settings:
+        raise InputError("Remove lmax: the data decide how far the spectra go.")
+    try:
+        camb_params(settings, LENSING_LMAX)
+    except InputError as error:
+        known = sorted(cosmological_names() | {"free", "s", "A_lens"})
+        if type(error.__cause__).__name__ == "CAMBUnknownArgumentError":
+            for name in settings.keys() - known:
+                close = [each for each in known if each.lower() == name.lower().replace("_", "")]
+                close += difflib.get_close_matches(name, known, n=1)
+                hint = f" Did you mean '{close[0]}'?" if close else ""
+                message = f"CAMB cannot take {name!r}, which it does not know.{hint}"
+                raise InputError(message) from None
+        raise
 
 
 def spectra_of(results: Any, lmax: int) -> dict[str, Array]:

@@ -2,16 +2,25 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import joblib
 import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
-from cobaya_deltamap.base.parameters import LENSING, OPTICAL_DEPTH, TENSOR_RATIO, Parameter
+from cobaya_deltamap.base.parameters import LENSING, TENSOR_RATIO, Parameter
 from cobaya_deltamap.base.recent import Recent
 
-from .cmb import Spectra, damped_amplitude, optical_depth, polarization
+from .cmb import (
+    REFERENCE_LMAX,
+    Spectra,
+    damped_amplitude,
+    polarization,
+    reference_spectra,
+    run_camb,
+)
+from .cosmological_model import FACTORS, FREEABLE, CosmologicalModel
 from .emulator import Emulator
 
 _DERIVATIVE_STEP = 1 / 30  # of a parameter's own step
@@ -22,17 +31,31 @@ _EMULATORS: Recent[Emulator] = Recent()
 class Cosmology:
     """The sky's spectra are s × scalar + r × tensor, with `A_lens` on the scalar B modes.
 
-    `source` holds those two spectra, or gives them for a point. `scalar` is the parameter that
-    sets the scalar spectra: s, or one that `source` follows. s and `A_lens` are 1 unless free.
+    `source` holds those two spectra, or gives them for a point if τ is free in the `model`.
     """
 
     source: Spectra | Callable[[Mapping[str, float]], Spectra]
-    scalar: Parameter
-    lensing: bool
+    model: CosmologicalModel
 
-    @property
+    @classmethod
+    def of(cls, model: CosmologicalModel, lmax: int) -> "Cosmology":
+        """The spectra up to `lmax` come from CAMB, unless the cosmology is the paper's."""
+        settings = model.settings
+        if "tau" in model.free:
+            amplitude = damped_amplitude(settings)
+            return cls(_OfTau(model.beyond_reionization, amplitude, lmax, Recent()), model)
+        if not settings:
+            return cls(reference_spectra(), model)
+        return cls(polarization(run_camb(settings, REFERENCE_LMAX), REFERENCE_LMAX), model)
+
+    @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
-        return (TENSOR_RATIO, self.scalar, *[LENSING] * self.lensing)
+        """r, then τ or s, then any others. The model may hold them at their `start`."""
+        model = self.model
+        names = ["tau" if "tau" in model.free else "s"]
+        names += [name for name in FACTORS if name in model.free or name in model.values]
+        own = [replace(FREEABLE[name], start=model.value(name)) for name in dict.fromkeys(names)]
+        return (TENSOR_RATIO, *own)
 
     def at(self, params: Mapping[str, float]) -> tuple[dict[str, float], Spectra]:
         """The point with a value for s, and the spectra that its r and s rescale."""
@@ -53,26 +76,26 @@ class Cosmology:
             found.append((above - below) / (2 * step))
         return found
 
-    def with_free_tau(self, settings: Mapping[str, Any], lmax: int) -> "Cosmology":
-        """τ in the place of s. A_s exp(−2τ) and all else are those of the CAMB `settings`."""
-        others = {name: value for name, value in settings.items() if name != "zrei"}
-        emulator = _EMULATORS.get(
-            joblib.hash((others, lmax)), lambda: Emulator(others, ("tau", "As"), lmax)
-        )
-        source = _OfTau(emulator, damped_amplitude(settings), lmax, Recent())
-        return Cosmology(
-            source, replace(OPTICAL_DEPTH, start=optical_depth(settings)), self.lensing
-        )
+    def rescaling(self, params: Mapping[str, float]) -> "Cosmology":
+        """The spectra of this point with s free, as in the paper."""
+        return Cosmology(self.at(params)[1], CosmologicalModel())
 
 
 @dataclass(frozen=True, eq=False)
 class _OfTau:
     """The spectra at the τ of a point, for a fixed `amplitude` A_s exp(−2τ)."""
 
-    emulator: Emulator
+    settings: Mapping[str, Any]
     amplitude: float
     lmax: int
     recent: Recent[Spectra]
+
+    @cached_property
+    def emulator(self) -> Emulator:
+        return _EMULATORS.get(
+            joblib.hash((self.settings, self.lmax)),
+            lambda: Emulator(self.settings, ("tau", "As"), self.lmax),
+        )
 
     def __call__(self, params: Mapping[str, float]) -> Spectra:
         tau = params["tau"]

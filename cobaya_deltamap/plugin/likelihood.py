@@ -19,12 +19,15 @@ from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.stated_model import StatedModel
 from cobaya_deltamap.data.systematics import optional_parameters
 from cobaya_deltamap.files.datasets.checksum import checksums
-from cobaya_deltamap.files.datasets.reader import open_dataset, read_stated_model
+from cobaya_deltamap.files.datasets.model_keys import read_stated_model
+from cobaya_deltamap.files.datasets.reader import open_dataset
 from cobaya_deltamap.files.datasets.store import load_dataset
 from cobaya_deltamap.inference.maps.exact_path import planned_path
 from cobaya_deltamap.inference.options import PARTS, Options
 from cobaya_deltamap.inference.part import Evaluation
 from cobaya_deltamap.inference.posterior import Posterior
+from cobaya_deltamap.physics.cosmological_model import FACTORS, CosmologicalModel
+from cobaya_deltamap.physics.cosmology import Cosmology
 from cobaya_deltamap.simulation.simulator import built_in_simulation
 
 from .internals import check_model, dataset_may_move
@@ -36,7 +39,6 @@ from .theory_link import TheoryLink
 
 _SHORTEST_THEORY_LMAX = 1000
 _UNEVEN_MARK = "+uneven.fast"
-_SCALAR_NAMES = ("s", LENSING.name)
 _BY_FORMAT = ("foreground_prior", "expansion_order")
 _AMPLITUDE_NAMES = {"As", "logA", "A_s", "ln_A_s_1e10", "sigma8"}
 
@@ -161,8 +163,14 @@ class DeltaMap(Likelihood):
         chosen = [name.removeprefix(self._prefix) for name in optional if name in self.input_params]
         with reporting(self.log):
             self._keep_path(chosen)
+            # Cobaya decides what is free, and the theory code gives the spectra at each point.
+            amplitudes = CosmologicalModel(("s", *{LENSING.name} & set(chosen)))
             self.posterior = Posterior(
-                self._data, systematics=chosen, progress=mpi.is_main_process(), **self._options
+                self._data,
+                spectra=Cosmology.of(amplitudes, self._data.lmax),
+                systematics=chosen,
+                progress=mpi.is_main_process(),
+                **self._options,
             )
         self._describe()
         if self.speed <= 0:  # an estimate, until the sampler measures it
@@ -210,7 +218,7 @@ class DeltaMap(Likelihood):
         super().initialize_with_provider(provider)
         model = provider.model
         check_model(model)
-        amplitudes = [self._prefix + name for name in _SCALAR_NAMES if name in self.posterior.start]
+        amplitudes = [self._prefix + name for name in FACTORS if name in self.posterior.start]
         with reporting(self.log):
             self._link = TheoryLink(self, self.spectra_request, self._data.lmax, amplitudes)
         self.mpi_info("Spectra %s.", self._link.description)

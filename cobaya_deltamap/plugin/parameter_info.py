@@ -12,8 +12,10 @@ from cobaya_deltamap.data.stated_model import Prior, StatedModel
 from cobaya_deltamap.inference.model.sky_model import foreground_parameters
 from cobaya_deltamap.inference.options import Options
 from cobaya_deltamap.inference.posterior import Posterior
+from cobaya_deltamap.physics.cosmological_model import FACTORS
 
 from .internals import output_being_set_up, param_info, recorded_params
+from .run_model import RunModel
 
 CHI2 = "chi2_deltamap"
 _CONFIDENCE = 0.9999  # of the interval that stands for an unbounded prior
@@ -42,13 +44,19 @@ def default_params(
     if not settings["foregrounds"]:  # Cobaya stores an empty mapping as null
         raise InputError("`foregrounds` is empty. Write `none`, or leave it out for the default.")
     foregrounds, priors = foreground_parameters(options), stated.priors_for(options.foregrounds)
+    cosmology = stated.cosmological_model
+    lensing = [LENSING] * (LENSING.name in (*cosmology.free, *cosmology.values))
+    priors |= {
+        name: Prior(cosmology.value(name), 0) for name in FACTORS if name not in cosmology.free
+    }
+    own = {
+        prefix + p.name: _sampled(p, tag, priors.get(p.name))
+        for p in (SCALAR_AMPLITUDE, *lensing, *foregrounds)
+    }
     return {
         "r": _Shared(_sampled(TENSOR_RATIO, "")),
-        **{
-            prefix + p.name: _sampled(p, tag, priors.get(p.name))
-            for p in (SCALAR_AMPLITUDE, *foregrounds)
-        },
-        **_recorded_labels(prefix),
+        **own,
+        **{name: info for name, info in _recorded_labels(prefix).items() if name not in own},
         prefix + CHI2: {"derived": True, "latex": r"\chi^2_\Delta" + tag},
     }
 
@@ -120,9 +128,39 @@ def stated_notes(model: Any, posterior: Posterior, prefix: str) -> Iterator[tupl
     yield from ((True, omission) for omission in stated.omissions() if omission in own)
     if stated.foregrounds not in (None, posterior.options.foregrounds):
         yield True, "This run has its own `foregrounds`. The other commands follow the dataset's."
-    for name, prior in posterior.priors.items():
+    yield from _cosmology_notes(model, stated, prefix)
+    for name, prior in stated.priors_for(posterior.options.foregrounds).items():
+        if name not in posterior.start:
+            continue
         info = param_info(model, prefix + name)
         if all(info.get(key) == value for key, value in prior.for_cobaya().items()):
             yield False, prior.note(name)
         else:
             yield True, f"This run has its own setting for {name}. The dataset's is {prior}."
+
+
+def _cosmology_notes(model: Any, stated: StatedModel, prefix: str) -> Iterator[tuple[bool, str]]:
+    if not (recorded := stated.cosmology):
+        return
+    # Away from the recorded τ, so that an A_s which does not follow τ shows.
+    centre = {
+        name: pdf.ppf(0.6) for name, pdf in zip(model.prior.params, model.prior.pdf, strict=True)
+    }
+    run = RunModel(model.info(), {"param_prefix": prefix}, model.parameterization.to_input(centre))
+    own = run.cosmology(recorded)
+    if own.agrees_with(recorded) and run.theory_is_known and not run.approximated:
+        yield False, f"Cosmology, as the dataset records it: {recorded}."
+        return
+    if not run.theory_is_known:
+        found = "This run's theory code is not CAMB, so its cosmology may not be the dataset's."
+    elif run.approximated:
+        found = f"This run has its own cosmology, which varies {', '.join(run.approximated)}."
+    else:
+        found = f"This run has its own cosmology: {own}."
+    yield (
+        True,
+        (
+            f"{found} The other commands follow the dataset, unless you give them --chain. There, "
+            f"{recorded}."
+        ),
+    )

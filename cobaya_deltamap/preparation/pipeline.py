@@ -19,6 +19,8 @@ from cobaya_deltamap.files.datasets.run_file import RUN_FILE, suited_foregrounds
 from cobaya_deltamap.files.datasets.store import save_dataset
 from cobaya_deltamap.files.maps.healpix import missing_pixels
 from cobaya_deltamap.files.output import refuse_overwrite
+from cobaya_deltamap.physics.cmb import check_settings
+from cobaya_deltamap.physics.cosmological_model import CosmologicalModel
 from cobaya_deltamap.physics.windows import Window
 
 from .masked.delensing import TemplateMap
@@ -27,8 +29,8 @@ from .masked.projector import Projector
 from .masked.scales import REACH, Scales, check_request, choose_scales
 from .masked.wavelet.faint_sources import describe_allowance
 from .masked.wavelet.source_search import FoundSources
+from .recording import Change, with_model
 from .smoothed.smooth_first import smooth_first
-from .spectra.default_model import default_model
 from .spectra.selection import spectra_dataset
 from .spectra.survey import SpectraSurvey, read_spectra_survey
 from .survey.independence import check_splits
@@ -48,6 +50,7 @@ def prepare(
     lmax: int | None = None,
     exact_lmax: int | None = None,
     channels: Sequence[str] = (),
+    cosmology: Change | None = None,
     nside: int | None = None,
     seed: int | None = None,
     fwhm_arcmin: float | None = None,
@@ -63,11 +66,16 @@ def prepare(
 
     For a survey of cross-spectra, or the release's own file, `lmin` and `lmax` choose bands.
 
+    The dataset records a cosmological model if the survey states one, or if `cosmology` is given.
+    That has the same keys and updates it, so `{}` records the default.
+
     With `nside` it is the paper's preparation instead. `seed` then draws the regularizing noise,
     `lmax` defaults to 3 `nside` − 1, and the common beam to 2.5 pixels. With `approximate_beams`
     the noise is modelled as if all channels had one beam, which keeps the fast path.
     """
     refuse_overwrite(Path(out), (DATASET_FILE, RUN_FILE), force)
+    if isinstance(cosmology, Mapping):
+        check_settings(CosmologicalModel().updated(cosmology).settings)
     dataset: Dataset
     inputs: Survey | SpectraSurvey
     found = None
@@ -83,9 +91,6 @@ def prepare(
             )
         inputs = spectra
         dataset = spectra_dataset(inputs, lmin, lmax)
-        dataset = replace(dataset, stated_model=default_model(dataset))
-        for note in dataset.stated_model.notes():
-            log.warning("%s", note)
     elif nside is None:
         if given := _given(of_paper):
             raise InputError(
@@ -115,6 +120,7 @@ def prepare(
         if inputs.template:
             log.warning("%s: `lensing_template` is not used with --nside.", survey)
         dataset = smooth_first(inputs, window, seed, approximate_beams, progress)
+    dataset = with_model(dataset, inputs.cosmology, cosmology, where=str(survey))
     dataset = replace(dataset, provenance=_provenance(inputs, dataset.provenance))
     path = save_dataset(dataset, out, force=force, inputs=inputs.inputs)
     if found and isinstance(inputs, Survey):

@@ -2,7 +2,6 @@
 
 import json
 import re
-from argparse import Namespace
 from dataclasses import replace
 
 import healpy as hp
@@ -14,8 +13,8 @@ from support import POINT
 
 from cobaya_deltamap import Posterior, Simulation, fit, load_dataset, save_dataset
 from cobaya_deltamap.analysis.separation import separate
-from cobaya_deltamap.cli.common import print_cosmology
 from cobaya_deltamap.cli.main import main
+from cobaya_deltamap.physics.cosmological_model import CosmologicalModel
 from cobaya_deltamap.plugin.chains import Run
 from scripts import real_maps
 from validation.intervals import marginal_r
@@ -123,9 +122,10 @@ def test_another_cosmology(command, saved):
     assert "As" not in usual.err
 
 
-def test_the_stated_tau_is_that_of_the_cosmology(capsys):
-    print_cosmology(Namespace(cosmology=[("zrei", 6.0)]))
-    assert re.search(r"tau = 0.038\d* and As = 2.137e-09", capsys.readouterr().out)
+def test_the_stated_tau_is_that_of_the_cosmology():
+    assert re.search(
+        r"tau = 0.038\d* and As = 2.137e-09", str(CosmologicalModel(values={"zrei": 6}))
+    )
 
 
 def test_the_chain_matches_the_integrated_posterior(chain, noisy):

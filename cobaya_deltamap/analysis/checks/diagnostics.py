@@ -17,7 +17,7 @@ from cobaya_deltamap.inference.posterior import Posterior
 
 from .angle_effect import AngleEffect, mends_fit, with_angles
 from .angles import Angles, measure_angles
-from .slips import find_slip, is_plausible, odd_depths, too_faint
+from .slips import PLAUSIBLE, find_slip, is_plausible, odd_depths, too_faint
 
 RARE = 1e-3
 """A p-value that is taken as a failure."""
@@ -143,11 +143,12 @@ def _warnings(
 ) -> list[str]:
     doubted = [part for part in parts if part.poor or part.odd_channel is not None]
     warnings = slip.splitlines() if slip else [_explain(posterior, part) for part in doubted]
-    if not (slip or doubted) and (lensing := _odd_lensing(posterior)):
+    if not (slip or doubted) and (lensing := _odd_lensing(posterior, found)):
         warnings.append(lensing)
     elif not (is_plausible(found) or slip):
+        values = [f"{k} = {value:.3g}" for k, value in found.params.items() if k in PLAUSIBLE]
         warnings.append(
-            f"r = {found.params['r']:.3g} and s = {found.params['s']:.3g} are not those of the "
+            f"{' and '.join(values)} are not those of the "
             "real sky. Check the units, pixel ordering, noise levels, beams, bandpasses and "
             "foreground model." + " Delensed maps need --free A_lens." * (not posterior.keeps_maps)
         )
@@ -194,17 +195,20 @@ def _find_slip(
         return None
     if advice := inspect_inputs():
         return "\n".join(advice)
+    simpler = posterior
     if len(posterior.parts) > 1:
-        posterior = posterior.rebuilt(posterior.dataset, parts="exact")
-        found = fit(posterior)
-    return find_slip(posterior, found, added)
+        simpler = posterior.rebuilt(posterior.dataset, parts="exact")
+    if "s" not in posterior.cosmology.model.free:  # a wrong unit shows in s
+        simpler = Posterior(simpler.terms, spectra=posterior.cosmology.rescaling(posterior.start))
+    return find_slip(simpler, found if simpler is posterior else fit(simpler), added)
 
 
-def _odd_lensing(posterior: Posterior) -> str | None:
+def _odd_lensing(posterior: Posterior, best: Fit) -> str | None:
     """χ² hardly tests the CMB's own B modes, and with both parts r makes up for their lensing."""
-    if len(posterior.parts) == 1 or LENSING.name in posterior.start:
+    if len(posterior.parts) == 1 or LENSING.name in posterior.cosmology.model.free:
         return None
-    wavelet = posterior.rebuilt(posterior.dataset, parts="wavelet")
+    terms = posterior.rebuilt(posterior.dataset, parts="wavelet").terms
+    wavelet = Posterior(terms, spectra=posterior.cosmology.rescaling(best.params))
     found = fit(wavelet, negative_r=True)
     amplitude, error = found.params["s"], sigma_s(wavelet, found.params)
     if not (found.converged and abs(amplitude - 1) > _SIGMAS * error):
@@ -212,7 +216,8 @@ def _odd_lensing(posterior: Posterior) -> str | None:
     return (
         f"The lensing B modes have {amplitude:.2f} ± {error:.2f} of their expected power, which "
         "biases r. For delensed maps, give --free A_lens and put A_lens under `params` in the run "
-        "file. Otherwise check the units, beams, transfer functions and --cosmology."
+        "file, or list it as `free` in the survey's `cosmology`. Otherwise check the units, "
+        "beams, transfer functions and --cosmology."
     )
 
 

@@ -88,21 +88,20 @@ def null_test(dataset: Dataset, cmb_channels: Sequence[str], **options: Any) -> 
     noises = np.array([space.channel_noise(source) for source in sources.channels])
     shares = weights @ sources.mixture
     noise = np.einsum("af,bf,fij->abij", shares, shares, noises, optimize=True)
-    mean = {name: float(np.mean([found.params[name] for found in fits])) for name in ("r", "s")}
+    cosmology = first.cosmology
+    mean = {p.name: float(np.mean([f.params[p.name] for f in fits])) for p in cosmology.parameters}
     mean["r"] = max(mean["r"], 0.0)
-    per_r, per_s = (
-        linalg.symmetric(basis.signal(part))
-        for part in (first.spectra.tensor, first.spectra.scalar)
-    )
-    cmb = CmbCovariance.of(basis.signal, basis.lmax, dataset).total(mean, first.spectra)[1]
-    signal = space.total(linalg.symmetric(cmb), np.zeros(len(per_r)))
+    count = 1 if cosmology.parameters[1].name in first.stated_values else 2
+    changes = [linalg.symmetric(basis.signal(each)) for each in cosmology.derivatives(mean)[:count]]
+    cmb = CmbCovariance.of(basis.signal, basis.lmax, dataset).total(*cosmology.at(mean))[1]
+    signal = space.total(linalg.symmetric(cmb), np.zeros(len(cmb)))
 
     # To first order each r is a quadratic form xᵀ E x in its cleaned map.
     forms = []
     for index, (posterior, found) in enumerate(zip(posteriors, fits, strict=True)):
-        row = np.linalg.inv(posterior.fisher({**found.params, **mean}))[0]
+        row = np.linalg.inv(posterior.fisher({**found.params, **mean})[:count, :count])[0]
         precision = np.linalg.inv(signal + noise[index, index])
-        forms.append(precision @ (row[0] * per_r + row[1] * per_s) @ precision / 2)
+        forms.append(precision @ np.tensordot(row, changes, 1) @ precision / 2)
 
     def covariance(a: int, b: int) -> float:
         cross = signal + noise[a, b]

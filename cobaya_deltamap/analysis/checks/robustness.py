@@ -85,7 +85,8 @@ def check_robustness(dataset: Dataset, **options: Any) -> RobustnessCheck:
             skipped.append(name)
             continue
         start = {k: v for k, v in (best.params | level).items() if k in other.start}
-        found = fit(other, estimator="joint", start=start, negative_r=True)
+        held = {name: start[name] for name in other.stated_values}  # τ, in the wavelet part alone
+        found = fit(other, estimator="joint", fixed=held, start=start, negative_r=True)
         shift = found.params["r"] - best.params["r"]
         # Both errors are taken at one r, halfway between the two fits.
         middle = {"r": max(best.params["r"] + shift / 2, 0.0)}

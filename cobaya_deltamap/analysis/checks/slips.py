@@ -13,8 +13,7 @@ from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.smoothed_dataset import SmoothedDataset
 from cobaya_deltamap.inference.posterior import Posterior
 
-_PLAUSIBLE_S = (0.4, 2.5)
-_PLAUSIBLE_R = 0.2
+PLAUSIBLE = {"r": (-np.inf, 0.2), "s": (0.4, 2.5), "tau": (0.02, 0.12)}
 _DECISIVE = 25.0  # in −2 ln L
 _FACTOR_IN_CHI2 = 3.0
 _FAINTEST = 0.2  # no map is much fainter than its own noise
@@ -67,9 +66,9 @@ class _Slip:
 
 
 def is_plausible(found: Fit) -> bool:
-    """Whether r and s could be those of the real sky."""
-    return (
-        found.params["r"] < _PLAUSIBLE_R and _PLAUSIBLE_S[0] < found.params["s"] < _PLAUSIBLE_S[1]
+    """Whether r, and s or τ, could be those of the real sky."""
+    return all(
+        low < found.params[k] < high for k, (low, high) in PLAUSIBLE.items() if k in found.params
     )
 
 

@@ -8,7 +8,7 @@ import argparse
 import math
 
 from cobaya_deltamap.cli import common, output
-from cobaya_deltamap.files.datasets.store import load_dataset
+from cobaya_deltamap.cli.choice import Choice
 from cobaya_deltamap.results.check import (
     NO_SPARE_CHANNEL,
     angle_blocks,
@@ -23,9 +23,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    whole = load_dataset(arguments.dataset)
-    dataset = common.selected(whole, arguments)
-    found = check_summary(common.build_posterior(dataset, common.model_options(arguments)), whole)
+    choice = Choice.of(arguments)
+    found = check_summary(choice.posterior, choice.original)
     output.print_table(channel_table(found))
     print(f"\n{found['data']}")
     if not math.isnan(found["sky_fraction"]):
@@ -43,7 +42,7 @@ def run(arguments: argparse.Namespace) -> None:
         )
     if found["spare_channels"] == 0:
         print(NO_SPARE_CHANNEL)
-    common.print_cosmology(arguments)
+    choice.print_model()
     output.print_blocks(["", *angle_blocks(found)])
     if lines := found["angles"]["run_file_lines"]:
         print("To allow for them, add these lines under `params:` in the run file,")

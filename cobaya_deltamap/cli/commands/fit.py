@@ -8,6 +8,7 @@ import argparse
 from cobaya_deltamap.analysis.fisher import sigma_r, sigma_tau
 from cobaya_deltamap.analysis.fitting import ESTIMATORS, fit, held
 from cobaya_deltamap.cli import common, output
+from cobaya_deltamap.cli.choice import Choice
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -20,15 +21,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     common.add_values(parser, "--fix", "hold parameters at these values")
     parser.add_argument("--max-iterations", type=int, default=50, metavar="N", help="default: 50")
-    common.add_free_tau(parser)
     common.add_json(parser)
     common.add_model(parser)
 
 
 def run(arguments: argparse.Namespace) -> int:
     fixed = dict(arguments.fix)
-    dataset = common.read_dataset(arguments)
-    posterior = common.build_posterior(dataset, common.model_options(arguments), fixed)
+    choice = Choice.of(arguments, fixed)
+    posterior = choice.posterior
     found = fit(
         posterior,
         estimator=arguments.estimator,
@@ -46,7 +46,7 @@ def run(arguments: argparse.Namespace) -> int:
         print(f"Fisher sigma(r) at the fit: {sigma_r(posterior, found.params, fixed):.2g}")
         if error := sigma_tau(posterior, found.params, fixed):
             print(f"Fisher sigma(tau) at the fit: {error:.2g}")
-        common.print_cosmology(arguments)
+    choice.print_model(held(posterior, fixed))
     if found.converged:
         return 0
     output.warn(f"the fit did not converge in {found.iterations} iteration(s). Run `check`.")

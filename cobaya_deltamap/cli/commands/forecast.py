@@ -10,6 +10,9 @@ from dataclasses import asdict
 from cobaya_deltamap.analysis.forecasting import forecast
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.cli import common, instrument, output
+from cobaya_deltamap.cli.choice import Choice
+from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.files.datasets.store import load_dataset
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -18,26 +21,26 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--cmb", metavar="NAME", help="channel with alpha = 1 (default: nearest 140 GHz)"
     )
-    common.add_free_tau(parser)
     common.add_json(parser)
     instrument.add_instrument(parser)
     common.add_model(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
+    dataset: Dataset
     if arguments.dataset is None:
         defaults = {"mask": 1.0} if arguments.space == "harmonic" else {}
         simulation = instrument.build_simulation(arguments, **defaults)
-        dataset = common.selected(simulation.realize(), arguments)
+        dataset = simulation.realize()
     elif instrument.is_described(arguments):
         raise InputError("Give either a DATASET or an instrument to simulate, not both.")
     else:
-        dataset = common.read_dataset(arguments)
-    params = dict(arguments.params)
-    posterior = common.build_posterior(dataset, common.model_options(arguments), params)
-    result = forecast(posterior, params, arguments.cmb)
+        dataset = load_dataset(arguments.dataset)
+    choice = Choice.of(arguments, dict(arguments.params), dataset)
+    result = forecast(choice.posterior, choice.point, arguments.cmb)
     if arguments.json:
         output.print_json({k: v for k, v in asdict(result).items() if v is not None})
+        choice.print_model()
         return
     rows = [[name, weight, result.alpha[name]] for name, weight in result.weights.items()]
     output.print_table([["channel", "weight", "alpha"], *rows])
@@ -50,4 +53,4 @@ def run(arguments: argparse.Namespace) -> None:
     print(f"Fisher sigma(r): {result.sigma_r:.3g}")
     if result.sigma_tau:
         print(f"Fisher sigma(tau): {result.sigma_tau:.3g}")
-    common.print_cosmology(arguments)
+    choice.print_model()

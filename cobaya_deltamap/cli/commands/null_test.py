@@ -10,6 +10,7 @@ from dataclasses import asdict
 from cobaya_deltamap.analysis.checks.diagnostics import RARE
 from cobaya_deltamap.analysis.checks.null_test import null_test
 from cobaya_deltamap.cli import common, output
+from cobaya_deltamap.cli.choice import Choice
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -24,9 +25,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     if arguments.channels:
         arguments.channels = list(dict.fromkeys(arguments.channels + arguments.cmb))
-    result = null_test(
-        common.read_dataset(arguments), arguments.cmb, **common.model_options(arguments)
-    )
+    choice = Choice.of(arguments)
+    result = null_test(choice.dataset, arguments.cmb, **choice.options)
     if arguments.json:
         fits = {name: found.summary() for name, found in result.fits.items()}
         output.print_json({"fits": fits, "differences": [asdict(d) for d in result.differences]})
@@ -39,6 +39,7 @@ def run(arguments: argparse.Namespace) -> int:
                 "(no noise)" if d.p_value is None else f"± {d.sigma:.2g}, p-value {d.p_value:.3g}"
             )
             print(f"r({d.first}) - r({d.second}) = {d.value:.3g} {odds}")
+    choice.print_model()
     if not all(found.converged for found in result.fits.values()):
         output.warn("a fit did not converge.")
     elif any(d.p_value is not None and d.p_value < RARE for d in result.differences):

@@ -9,6 +9,7 @@ second, under the modulated prior. Exits with status 3 if r is not to be trusted
 import argparse
 
 from cobaya_deltamap.cli import common, output
+from cobaya_deltamap.cli.choice import Choice
 from cobaya_deltamap.results.robustness import robustness_blocks, robustness_summary
 
 
@@ -18,8 +19,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    found = robustness_summary(common.read_dataset(arguments), common.model_options(arguments))
+    choice = Choice.of(arguments)
+    found = robustness_summary(choice.dataset, choice.options)
     output.print_blocks(robustness_blocks(found))
+    choice.print_model()
     for message in found["warnings"]:
         output.warn(message)
     return output.UNTRUSTWORTHY if found["warnings"] else 0

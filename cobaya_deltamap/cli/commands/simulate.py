@@ -15,6 +15,7 @@ import numpy as np
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.resources import is_first_rank
 from cobaya_deltamap.cli import common, instrument, output
+from cobaya_deltamap.cli.choice import model_options
 from cobaya_deltamap.files.datasets.reader import DATASET_FILE
 from cobaya_deltamap.files.datasets.store import save_dataset
 from cobaya_deltamap.files.output import refuse_overwrite, require_writable
@@ -84,7 +85,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    out, options = Path(arguments.out), common.model_options(arguments)
+    out, options = Path(arguments.out), model_options(arguments)
     if arguments.realizations is None:
         if options:
             raise InputError("Model options apply to the fits of --realizations. Remove them.")

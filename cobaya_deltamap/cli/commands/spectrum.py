@@ -12,6 +12,7 @@ import numpy as np
 from cobaya_deltamap.analysis.fitting import fit
 from cobaya_deltamap.analysis.spectrum import BandSpectrum, band_spectrum
 from cobaya_deltamap.cli import common, output
+from cobaya_deltamap.cli.choice import Choice
 from cobaya_deltamap.files.output import refuse_overwrite, staged
 from cobaya_deltamap.results.spectrum import band_summaries, band_table
 
@@ -35,9 +36,9 @@ def run(arguments: argparse.Namespace) -> int:
 
     out, fixed = Path(arguments.out), dict(arguments.params)
     refuse_overwrite(out, [_TABLE], arguments.force)
-    dataset = common.read_dataset(arguments)
-    posterior = common.build_posterior(dataset, common.model_options(arguments), fixed)
-    found = fit(posterior, fixed=fixed)
+    choice = Choice.of(arguments, fixed)
+    dataset, posterior = choice.dataset, choice.posterior
+    found = fit(posterior, fixed=choice.point)
     spectrum = band_spectrum(posterior, found.params)
     used = ", ".join(f"{name} = {value:.5g}" for name, value in found.params.items())
     with staged(out, force=arguments.force) as stage:
@@ -46,7 +47,7 @@ def run(arguments: argparse.Namespace) -> int:
             _write(spectrum.eb, stage, "spectrum_eb", used)
         plot_spectrum(spectrum, stage / "spectrum.png")
     output.print_table(band_table(band_summaries(spectrum, spectrum.eb)))
-    common.print_cosmology(arguments)
+    choice.print_model(fixed)
     print(f"Wrote {_TABLE}, its covariance, spectrum.sacc.fits and spectrum.png to {out}.")
     if spectrum.eb:
         print("EB is in spectrum_eb.txt, its covariance and spectrum_eb.sacc.fits.")

@@ -10,6 +10,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
+from .model_keys import MODEL_KEYS
 from .reader import DATASET_KEYS, MASKED_KEYS, SPECTRA_KEYS, open_dataset
 
 _LEADING_BYTES = 1 << 24
@@ -31,7 +32,7 @@ class Checksums:
 def checksums(path: str) -> Checksums:
     """They cover the values in the YAML file, less `provenance`, and the files that they name."""
     top = open_dataset(path)
-    keys = (*DATASET_KEYS, *MASKED_KEYS, *SPECTRA_KEYS)
+    keys = (*DATASET_KEYS, *MASKED_KEYS, *SPECTRA_KEYS, *MODEL_KEYS)
     content = {key: top.raw(key) for key in keys if key in top and key != "provenance"}
     named = (top.folder / os.path.expanduser(text) for text in sorted(set(_strings(content))))
     files = tuple(_File.at(file) for file in named if os.path.isfile(file))

@@ -11,7 +11,6 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import Channel, Noise, Template, labelled
 from cobaya_deltamap.data.smoothed_dataset import SmoothedDataset, check_window
-from cobaya_deltamap.data.stated_model import Prior, StatedModel
 from cobaya_deltamap.files.maps.conventions import (
     CONVENTION_KEYS,
     FRAME_NAMES,
@@ -20,11 +19,12 @@ from cobaya_deltamap.files.maps.conventions import (
 )
 from cobaya_deltamap.files.maps.healpix import MapFile, missing_pixels
 from cobaya_deltamap.files.maps.matrices import read_matrix
-from cobaya_deltamap.files.section import Section
+from cobaya_deltamap.files.section import Section, typed
 from cobaya_deltamap.files.tables.bandpasses import BAND_KEYS, number_repeats, read_band, read_name
 from cobaya_deltamap.files.tables.multipoles import read_noise_shape
-from cobaya_deltamap.physics.foregrounds import parse_foregrounds
 from cobaya_deltamap.physics.windows import Window
+
+from .model_keys import MODEL_KEYS
 
 DATASET_FILE = "dataset.yaml"
 SHARED_KEYS = (
@@ -39,7 +39,7 @@ SHARED_CHANNEL_KEYS = (
 DATASET_KEYS = (*SHARED_KEYS, "nside", "lmax", "templates", "discarded_modes", "provenance")
 MASKED_KEYS = ("channels", "templates", "frame", "exact", "wavelet", "delensing", "provenance")
 """The keys of format 2."""
-SPECTRA_KEYS = ("channels", "spectra", "foregrounds", "priors", "delensing", "provenance")
+SPECTRA_KEYS = ("channels", "spectra", "delensing", "provenance")
 """Those of format 3."""
 CHANNEL_KEYS = (*SHARED_CHANNEL_KEYS, "noise_shape", "flipped_map")
 _TEMPLATE_KEYS = (*BAND_KEYS, "map", "component", *CONVENTION_KEYS)
@@ -96,7 +96,9 @@ def open_dataset(path: str | PathLike[str]) -> Section:
     """The top level of a dataset's YAML file."""
     file = Path(path).expanduser()
     file = file / DATASET_FILE if file.is_dir() else file
-    return Section.open(file, DATASET_KEYS, MASKED_KEYS, SPECTRA_KEYS)
+    return Section.open(
+        file, *((*keys, *MODEL_KEYS) for keys in (DATASET_KEYS, MASKED_KEYS, SPECTRA_KEYS))
+    )
 
 
 def open_mask(top: Section, key: str = "mask") -> MapFile:
@@ -123,38 +125,8 @@ def read_channel(entry: Section, window: Window) -> Channel:
 
 def read_provenance(top: Section, key: str = "provenance") -> dict[str, Any]:
     """How the dataset was made: free-form, with numbers and flags read as such."""
-    provenance = _typed(top.raw(key) or {})
+    provenance = typed(top.raw(key) or {})
     return provenance if isinstance(provenance, dict) else {"note": provenance}
-
-
-def read_stated_model(top: Section) -> StatedModel:
-    """`foregrounds` as in the likelihood, and `priors`: a value, or a mean and a width."""
-    foregrounds = _typed(top.raw("foregrounds"))
-    if "priors" not in top:
-        return StatedModel(foregrounds)
-    names = ["s", *(p.name for c in parse_foregrounds(foregrounds) for p in c.parameters)]
-    listed = Section(top.raw("priors"), names, f"{top.where}: priors", top.folder)
-    priors = {}
-    for name in filter(listed.__contains__, names):
-        mean, *width = listed.numbers(name, minimum=-np.inf)
-        if len(width) > 1 or min(width, default=0) < 0:
-            raise listed.error(f"{name} takes a value, or [mean, standard deviation].")
-        priors[name] = Prior(mean, sum(width))
-    return StatedModel(foregrounds, priors)
-
-
-def _typed(value: Any) -> Any:
-    """What YAML holds, with numbers and flags in place of their text."""
-    if isinstance(value, dict):
-        return {key: _typed(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_typed(item) for item in value]
-    for kind in (int, float):
-        try:
-            return kind(value)
-        except (TypeError, ValueError):
-            continue
-    return {"true": True, "false": False}.get(value, value)
 
 
 def _read_noise(entry: Section, window: Window) -> Noise:

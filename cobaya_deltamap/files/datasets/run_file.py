@@ -1,6 +1,8 @@
 """The Cobaya file that is written beside a dataset."""
 
 import logging
+import math
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +11,8 @@ import yaml
 from cobaya_deltamap.base.parameters import OPTICAL_DEPTH
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.smoothed_dataset import SmoothedDataset
-from cobaya_deltamap.data.stated_model import StatedModel
-from cobaya_deltamap.physics.cmb import PAPER_COSMOLOGY, damped_amplitude
+from cobaya_deltamap.physics.cmb import PAPER_COSMOLOGY, damped_amplitude, overridden
+from cobaya_deltamap.physics.cosmological_model import CosmologicalModel
 from cobaya_deltamap.physics.foregrounds import DEFAULT_FOREGROUNDS
 
 from .checksum import checksums
@@ -29,33 +31,24 @@ sampler:
     learn_every: 20d
 """
 MCMC_SETTINGS: dict[str, Any] = yaml.safe_load(_SAMPLER)["sampler"]["mcmc"]
-_RUN_TEXT = """\
-# Run with cobaya-run. If you move this folder, update `dataset` and `output`.
-{}
-theory:
-  cobaya_deltamap.FixedCAMB:
-    # Planck 2015, as in the paper. The inferred r goes roughly as 1 / tau^2, so for real data set
-    # your own values here, or sample tau with the theory cobaya_deltamap.FastCAMB.
-    cosmology: {{tau: {tau}, As: {As}}}
-
-{sampler}
-{}"""
+_ABSOLUTE = "# Run with cobaya-run. If you move this folder, update `dataset` and `output`."
+_RELATIVE = "# Run with cobaya-run. Both paths start from this file's folder, wherever you copy it."
 _BESIDE = "!!python/object/apply:cobaya_deltamap.beside_run_file [{}]"
-_FORMAT_2_TEXT = """\
-# Run with cobaya-run. Both paths start from this file's folder, wherever you copy it.
+_TEXT = """\
+{heading}
 likelihood:
   cobaya_deltamap.DeltaMap:
-    dataset: {dataset}
-    foregrounds: {foregrounds}
-
+{options}
+{notes}
 {theory}
 {sampler}
 output: {output}
 """
 _FREE_TAU = """\
-# The rest of the cosmology is Planck 2015. Change it with, say, `cosmology: {{ns: 0.965}}`.
 theory:
   cobaya_deltamap.FastCAMB:
+    # What differs from Planck 2015, as in {{ns: 0.965}}.
+    cosmology: {settings}
 
 params:
   tau:
@@ -63,22 +56,23 @@ params:
     ref: {{dist: norm, loc: {tau.start}, scale: {tau.step}}}
     proposal: {tau.step}
     latex: {tau.latex}
-  # Planck's small scales fix As exp(-2 tau). With tau, that sets the scalar spectra, so s is 1.
+  # Planck's small scales fix As exp(-2 tau). With tau, that sets the scalar spectra.
   As:
     value: "lambda tau: {amplitude:.4f}e-9 * np.exp(2 * tau)"
     latex: A_\\mathrm{{s}}
-  s: 1
 """
 _FIXED_TAU = """\
-# These B modes do not see reionization, and s is the amplitude of their lensing.
 theory:
   cobaya_deltamap.FixedCAMB:
-    cosmology: {{tau: {tau}, As: {As}}}
+    # The rest is Planck 2015, as in the paper. {remark}
+    cosmology: {settings}
 """
-_CHANGING_PRIORS = """\
-# The chain follows this file, and the other commands dataset.yaml. To free a parameter, write
-# `{prior: {min: ..., max: ...}}`. A `param_prefix` must go before these names too.
-params:"""
+_OF_MAPS = "From the largest scales, r goes roughly as 1 / tau^2."
+_OF_B_MODES = "These B modes do not see reionization."
+_RECORDED = (
+    "The likelihood takes its parameters' priors from dataset.yaml, as every command does. "
+    "To change one for this chain alone, give it under `params`."
+)
 _UNIFORM = "{model: power_law, derivatives: false}"
 _SMALLER_MODELS = {  # by the number of frequencies
     1: "none",
@@ -98,26 +92,50 @@ def run_file(dataset: Dataset, folder: Path) -> str:
             "it suits, and give the other commands --foregrounds '%s'",
             *(_needed_bands(dataset), RUN_FILE, _inline(foregrounds)),
         )
-    if dataset.parts:
-        theory = _FIXED_TAU.format(**PAPER_COSMOLOGY) + _stated(dataset.stated_model)
-        if "exact" in dataset.parts:
-            theory = _FREE_TAU.format(amplitude=1e9 * damped_amplitude({}), tau=OPTICAL_DEPTH)
-        return _FORMAT_2_TEXT.format(
-            theory=theory,
-            sampler=_SAMPLER,
-            foregrounds=_inline(foregrounds),
-            dataset=_BESIDE.format(DATASET_FILE),
-            output=_BESIDE.format(CHAIN_ROOT),
-        )
-    options = {"dataset": str(folder / DATASET_FILE), "foregrounds": foregrounds}
+    stated = dataset.stated_model
+
+    def place(name: str) -> str:
+        return _BESIDE.format(name) if dataset.parts else _inline(str(folder / name))
+
+    options = {"dataset": place(DATASET_FILE)}
+    if not stated.foregrounds:
+        options["foregrounds"] = _inline(foregrounds)
     if isinstance(dataset, SmoothedDataset) and any(
         dataset.window_of(channel) != dataset.window for channel in dataset.channels
     ):
         options["space"] = "harmonic"
-    likelihood = {"likelihood": {"cobaya_deltamap.DeltaMap": options}}
-    output = {"output": str(folder / CHAIN_ROOT)}
-    blocks = (yaml.safe_dump(block, sort_keys=False) for block in (likelihood, output))
-    return _RUN_TEXT.format(*blocks, sampler=_SAMPLER, **PAPER_COSMOLOGY)
+    notes = stated.notes() + [_RECORDED] * bool(stated.priors or stated.cosmology)
+    return _TEXT.format(
+        heading=_RELATIVE if dataset.parts else _ABSOLUTE,
+        options="\n".join(f"    {name}: {value}" for name, value in options.items()),
+        notes="".join(f"    # {line}\n" for note in notes for line in textwrap.wrap(note, 94)),
+        theory=_theory(dataset),
+        sampler=_SAMPLER,
+        output=place(CHAIN_ROOT),
+    )
+
+
+def run_cosmology(dataset: Dataset) -> CosmologicalModel:
+    """That of the run file: the dataset's record, or else τ in place of s with an exact part."""
+    stated = dataset.stated_model
+    if stated.cosmology is None and "exact" in dataset.parts:
+        return stated.cosmological_model.freeing("tau", instead_of=["s"])
+    return stated.cosmological_model
+
+
+def _theory(dataset: Dataset) -> str:
+    """What the likelihood cannot supply from the dataset: the theory code and its parameters."""
+    model = run_cosmology(dataset)
+    if "tau" not in model.free:
+        settings = overridden({k: PAPER_COSMOLOGY[k] for k in ("tau", "As")}, model.settings)
+        remark = _OF_MAPS if dataset.sees_reionization else _OF_B_MODES
+        return _FIXED_TAU.format(settings=_inline(settings), remark=remark)
+    text = _FREE_TAU.format(
+        settings=_inline(model.beyond_reionization),
+        amplitude=1e9 * damped_amplitude(model.settings),
+        tau=OPTICAL_DEPTH,
+    )
+    return text if dataset.stated_model.cosmology else text + "  s: 1\n"
 
 
 def warn_of_stale_chain(folder: Path) -> None:
@@ -140,16 +158,8 @@ def suited_foregrounds(dataset: Dataset) -> Any:
     return DEFAULT_FOREGROUNDS if enough else yaml.safe_load(_SMALLER_MODELS[count])
 
 
-def _stated(model: StatedModel) -> str:
-    """The dataset's assumptions as comments, and its priors where the user can change them."""
-    lines = [f"# {note}" for note in model.notes()] + [_CHANGING_PRIORS] * bool(model.priors)
-    for name, prior in model.priors.items():
-        lines.append(f"  {name}: {_inline(prior.for_cobaya())}")
-    return "".join(f"\n{line}" for line in lines) + "\n" * bool(lines)
-
-
 def _inline(value: Any) -> str:
-    text = yaml.safe_dump(value, default_flow_style=True, sort_keys=False, width=200)
+    text = yaml.safe_dump(value, default_flow_style=True, sort_keys=False, width=math.inf)
     return text.removesuffix("...\n").strip()
 
 

@@ -11,7 +11,7 @@ from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.files.tables.bandpasses import BAND_KEYS, read_band, read_name
 
 from .arrays import read_archive, read_rows
-from .reader import read_provenance, read_stated_model
+from .reader import read_provenance
 from .writer import write_band
 
 _FILE = "spectra.npz"
@@ -23,10 +23,7 @@ def write_spectra(dataset: SpectraDataset, stage: Path) -> dict[str, Any]:
     arrays = {name: each for name, each in vars(dataset.spectra).items() if each is not None}
     np.savez(stage / _FILE, **arrays)
     entries = [write_band(stage, c) | {"row": row} for row, c in enumerate(dataset.channels)]
-    model = dataset.stated_model
-    priors = {name: [p.mean, p.width] if p.width else p.mean for name, p in model.priors.items()}
-    stated = {"foregrounds": model.foregrounds, "priors": priors}
-    return {"spectra": _FILE, "channels": entries} | {k: v for k, v in stated.items() if v}
+    return {"spectra": _FILE, "channels": entries}
 
 
 def read_spectra(top: Section) -> SpectraDataset:
@@ -38,7 +35,6 @@ def read_spectra(top: Section) -> SpectraDataset:
         [read_name(entry) for entry in entries],
         [read_band(entry) for entry in entries],
         spectra.of_channels(read_rows(top, entries, spectra.values.shape[-1])),
-        stated_model=read_stated_model(top),
         provenance=read_provenance(top),
         source=top.where,
     )

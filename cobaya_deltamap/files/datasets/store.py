@@ -1,6 +1,7 @@
 """Loading and saving a dataset of any format."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from cobaya_deltamap.files.output import staged
 
 from .delensing_format import with_delensing, write_delensing
 from .masked_format import read_masked, write_masked
+from .model_keys import read_stated_model, stated_keys
 from .reader import DATASET_FILE, open_dataset, read_smoothed
 from .run_file import RUN_FILE, run_file, warn_of_stale_chain
 from .spectra_format import read_spectra, write_spectra
@@ -23,7 +25,9 @@ from .writer import write_smoothed, write_templates
 def load_dataset(path: str | PathLike[str]) -> Dataset:
     """Read a dataset from its YAML file, or from the folder that holds `dataset.yaml`."""
     top = open_dataset(path)
-    return with_delensing((read_smoothed, read_masked, read_spectra)[top.format - 1](top), top)
+    model = read_stated_model(top)
+    dataset = (read_smoothed, read_masked, read_spectra)[top.format - 1](top)
+    return with_delensing(replace(dataset, stated_model=model), top)
 
 
 def save_dataset(
@@ -47,6 +51,7 @@ def save_dataset(
             assert isinstance(dataset, SmoothedDataset)
             content = write_smoothed(dataset, stage)
         extras = {
+            **stated_keys(dataset.stated_model),
             "templates": write_templates(dataset, stage),
             "delensing": write_delensing(dataset, stage),
             "provenance": {**dataset.provenance},

@@ -13,6 +13,7 @@ from cobaya_deltamap.base.resources import blas_threads
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.stated_model import PUBLISHED_PRIORS, Prior, StatedModel
 from cobaya_deltamap.inference.posterior import Posterior
+from cobaya_deltamap.physics.cmb import Spectra
 from cobaya_deltamap.physics.foregrounds import DEFAULT_FOREGROUNDS
 
 _FAINTEST = 80.0  # GHz, about where dust takes over from synchrotron
@@ -21,20 +22,23 @@ _REJECTED = 4.0  # standard deviations
 _DETECTED = 1e-3  # the p-value from which a component counts as seen
 
 
-def default_model(dataset: Dataset) -> StatedModel:
+def default_model(dataset: Dataset, spectra: Spectra | None = None) -> StatedModel:
     """The components that the channels can tell apart, and published priors where the data's own
-    errors are wider."""
+    errors are wider. `spectra` are the CMB's, by default the paper's."""
     with blas_threads(0):
-        foregrounds = _components(dataset) or "none"
-        priors = _needed_priors(_with_priors(dataset, foregrounds))
+        foregrounds = _components(dataset, spectra) or "none"
+        priors = _needed_priors(_with_priors(dataset, foregrounds, spectra))
     return StatedModel(foregrounds, priors)
 
 
-def _with_priors(dataset: Dataset, foregrounds: dict[str, str] | str) -> Posterior:
-    return Posterior(replace(dataset, stated_model=StatedModel(foregrounds, PUBLISHED_PRIORS)))
+def _with_priors(
+    dataset: Dataset, foregrounds: dict[str, str] | str, spectra: Spectra | None
+) -> Posterior:
+    stated = StatedModel(foregrounds, PUBLISHED_PRIORS)
+    return Posterior(replace(dataset, stated_model=stated), spectra=spectra)
 
 
-def _components(dataset: Dataset) -> dict[str, str]:
+def _components(dataset: Dataset, spectra: Spectra | None) -> dict[str, str]:
     """A component needs a channel on its side of the foregrounds' minimum, unless it is seen."""
     frequencies = sorted(channel.band.frequency for channel in dataset.channels)
     count = 1 + np.count_nonzero(np.diff(np.log(frequencies)) > 0.05)
@@ -50,7 +54,9 @@ def _components(dataset: Dataset) -> dict[str, str]:
         return alone if count == 2 else {}
     if min(low, high) > 0:
         return DEFAULT_FOREGROUNDS
-    without, whole = (fit(_with_priors(dataset, each)) for each in (alone, DEFAULT_FOREGROUNDS))
+    without, whole = (
+        fit(_with_priors(dataset, each, spectra)) for each in (alone, DEFAULT_FOREGROUNDS)
+    )
     added = max(without.degrees_of_freedom - whole.degrees_of_freedom, 1)
     return (
         DEFAULT_FOREGROUNDS

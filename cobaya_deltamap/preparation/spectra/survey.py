@@ -10,6 +10,7 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.files.datasets.model_keys import read_cosmology
 from cobaya_deltamap.files.datasets.reader import read_provenance
 from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.files.spectra.cosmomc import INSTALLED, find_installed, read_cosmomc
@@ -20,7 +21,7 @@ from cobaya_deltamap.files.text import read_yaml, require_file
 log = logging.getLogger("cobaya_deltamap")
 
 _SACC_KEYS = ("spectra_noise", "spectra_fiducial")
-_KEYS = ("spectra", *_SACC_KEYS, "modes", "truth")
+_KEYS = ("spectra", *_SACC_KEYS, "modes", "cosmology", "truth")
 _SACC_STARTS = (b"SIMPLE  =", b"\x1f\x8b", b"\x89HDF")
 _COSMOMC = ".dataset"
 _BBPOWER = ("cls_coadd.fits*", "cls_noise.fits*", "cls_fid.fits*")
@@ -34,6 +35,7 @@ class SpectraSurvey:
     release: Release
     modes: Array | None = None
     truth: dict[str, Any] = field(default_factory=dict)
+    cosmology: dict[str, Any] | None = None
 
     @property
     def inputs(self) -> list[Path]:
@@ -60,7 +62,7 @@ def read_spectra_survey(path: Path, channels: Sequence[str]) -> SpectraSurvey | 
         release = read_sacc(named, channels, noise, fiducial)
     modes = np.array(top.numbers("modes", minimum=1)) if "modes" in top else None
     truth = read_provenance(top, "truth")
-    return SpectraSurvey(path, release, modes, truth)
+    return SpectraSurvey(path, release, modes, truth, read_cosmology(top))
 
 
 def _is_release(path: Path) -> bool:

@@ -16,6 +16,7 @@ from cobaya_deltamap.base.columns import Block, log_blocks
 from cobaya_deltamap.base.errors import InputError, choose
 from cobaya_deltamap.data.dataset import check_distinct, labelled
 from cobaya_deltamap.data.smoothed_dataset import REGULARIZING_NOISE
+from cobaya_deltamap.files.datasets.model_keys import read_cosmology
 from cobaya_deltamap.files.datasets.reader import SHARED_CHANNEL_KEYS, SHARED_KEYS, open_mask
 from cobaya_deltamap.files.maps.conventions import Hints, settle_frames
 from cobaya_deltamap.files.maps.doubts import ordering_doubt
@@ -39,6 +40,7 @@ from .windows import stated_fwhm
 log = logging.getLogger("cobaya_deltamap")
 
 SURVEY_KEYS = (
+    "cosmology",
     *(*SHARED_KEYS, "cosine_window", "band_limit", "match_beams", "truth", *CATALOGUE_KEYS),
     "faint_source_power",
     *(f"wavelet_{key}" for key in SHARED_KEYS if key.startswith("mask")),
@@ -121,6 +123,7 @@ class Survey:
     full_sky_beams: bool
     inputs: tuple[Path, ...]
     truth: dict[str, float]
+    cosmology: dict[str, Any] | None
 
 
 def read_survey(
@@ -210,6 +213,7 @@ def _read_survey(
         full_sky_beams=top.choice("match_beams", _MATCHING, _MATCHING[0]) == "full_sky",
         inputs=(path, *inputs, *(f.path for f in files if f.path not in inputs)),
         truth=_read_truth(top),
+        cosmology=read_cosmology(top),
     )
     masks = {"Mask": mask, "Wavelet mask": wavelet_mask}
     return survey, tabulate(rows, channels, {name: file for name, file in masks.items() if file})
