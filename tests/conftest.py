@@ -4,11 +4,22 @@ from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
 from cobaya_deltamap import Simulation, save_dataset
+from cobaya_deltamap.base import disk_cache
 from cobaya_deltamap.cli.main import main
 from validation.study import SHARED
 
 settings.register_profile("quick", max_examples=15, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def camb_cache(pytestconfig, tmp_path_factory):
+    """CAMB's results are kept in pytest's own cache, and never in the user's."""
+    own = getattr(pytestconfig, "cache", None)
+    with pytest.MonkeyPatch.context() as patch:
+        folder = own.mkdir("camb") if own else tmp_path_factory.mktemp("camb")
+        patch.setenv(disk_cache.VARIABLE, str(folder))
+        yield
 
 
 @pytest.fixture(scope="session", autouse=True)

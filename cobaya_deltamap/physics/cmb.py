@@ -15,6 +15,7 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 
 from .camb_accuracy import cosmological_names, may_lose_accuracy, require_accuracy
+from .camb_cache import kept_result
 
 PAPER_COSMOLOGY = {
     "ombh2": 0.02226,
@@ -170,6 +171,15 @@ def spectra_of(results: Any, lmax: int) -> dict[str, Array]:
 
 
 def run_camb(settings: Mapping[str, Any], lmax: int) -> dict[str, Array]:
+    """What `compute_spectra` gives, from the disk if it has been computed before."""
+    reach = max(lmax, LENSING_LMAX)  # CAMB goes this far anyway
+    found = kept_result(
+        f"spectra to {reach}", full_cosmology(settings), lambda: compute_spectra(settings, reach)
+    )
+    return {kind: table[: lmax + 1] if table.ndim else table for kind, table in found.items()}
+
+
+def compute_spectra(settings: Mapping[str, Any], lmax: int) -> dict[str, Array]:
     """The `spectra_of` one run with `camb_params`. Settings that spoil them are refused."""
     import camb
 

@@ -11,7 +11,7 @@ transfer functions of a run serve every n_s and n_t.
 """
 
 import logging
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import cache
 from itertools import product
@@ -22,7 +22,16 @@ import numpy as np
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 
-from .cmb import camb_errors, camb_params, full_cosmology, run_camb, spectra_of
+from .camb_cache import kept_result
+from .cmb import (
+    LENSING_LMAX,
+    camb_errors,
+    camb_params,
+    compute_spectra,
+    full_cosmology,
+    run_camb,
+    spectra_of,
+)
 from .interpolation import Axis, Cell, interpolate
 
 log = logging.getLogger("cobaya_deltamap")
@@ -54,9 +63,9 @@ _FACTORS = ([0, 4, 8, 8], [1, 5, 4, 5])  # the two auto-spectra of each cross-sp
 class Emulator:
     """Gives what `run_camb` gives for `settings` and any values of the parameters in `free`.
 
-    The cells of `AXES` are tabulated when first needed, and each is checked against an exact run.
-    Outside them CAMB itself runs. `error` is what the check found in the cell of the default
-    cosmology, which is tabulated at once.
+    The cells of `AXES` are tabulated when first needed, and kept on disk. Each is checked against
+    an exact run. Outside them CAMB itself runs. `error` is what the check found in the cell of the
+    default cosmology, which is tabulated at once.
     """
 
     def __init__(self, settings: Mapping[str, Any], free: Collection[str], lmax: int) -> None:
@@ -65,10 +74,13 @@ class Emulator:
         self.free, self.lmax = tuple(name for name in AXES if name in free), lmax
         self._settings = {k: v for k, v in settings.items() if k not in self.free}
         self._base = {"tau": 0.0} | full_cosmology(self._settings)
+        self._reach = max(lmax, LENSING_LMAX)  # so that one table serves every dataset
+        self._params = camb_params(self._settings, self._reach)
         self._sources = cache(self._run_sources)
         self._large_scales, self._waves = cache(self._run_large_scales), cache(self._run_tensors)
-        self._lensed, self._tensors = cache(self._tabulate_lensed), cache(self._tabulate_tensors)
-        self._changes = cache(self._tabulate_changes)
+        self._lensed, self._tensors, self._changes = map(
+            self._kept, (self._tabulate_lensed, self._tabulate_tensors, self._tabulate_changes)
+        )
         self._errors: dict[tuple[Cell, ...], float] = {}
         self._warned = False
         cells = self._cells(self._base)
@@ -92,7 +104,19 @@ class Emulator:
                 "CAMB runs in full, which takes seconds. Narrow the priors if that is too slow.",
                 values,
             )
-        return run_camb(self._settings | values, self.lmax)
+        return compute_spectra(self._settings | values, self.lmax)
+
+    def _kept(self, tabulate: Callable[[Cell, Cell], Array]) -> Callable[[Cell, Cell], Array]:
+        """`tabulate` up to `lmax`, from memory or from the disk where it can be."""
+
+        @cache
+        def table(*cells: Cell) -> Array:
+            what = f"{tabulate.__name__} to {self._reach} in {cells}"
+            settings = full_cosmology(self._settings)
+            found = kept_result(what, settings, lambda: {"table": tabulate(*cells)})
+            return np.ascontiguousarray(found["table"][:, : self.lmax + 1])
+
+        return table
 
     def _cells(self, point: Mapping[str, float]) -> dict[str, Cell] | None:
         cells = {}
@@ -137,7 +161,7 @@ class Emulator:
             change[:, :4] = change[:, 4:8] + factor * change[:, :4]
             scalars[: len(change)] += factor * change
             scalars *= damping**_CMB_LEGS
-        params = self._sources().Params
+        params = self._params
         if params.InitPower.tensor_parameterization == "tensor_param_rpivot":
             pivots = params.InitPower.pivot_tensor / params.InitPower.pivot_scalar
             factor *= pivots ** (point["ns"] - self._base["ns"])
@@ -156,18 +180,18 @@ class Emulator:
     def _tabulate_lensed(self, amplitude: Cell, ns: Cell) -> Array:
         rows = []
         for a, n in product(amplitude.nodes, ns.nodes):
-            spectra = spectra_of(self._with_power(self._sources(), As=a, ns=n), self.lmax)
+            spectra = spectra_of(self._with_power(self._sources(), As=a, ns=n), self._reach)
             rows.append(_encode(np.hstack([spectra[kind] for kind in _SCALARS])))
         return np.array(rows)
 
     def _tabulate_changes(self, tau: Cell, ns: Cell) -> Array:
         """ΔL in the lensed columns and ΔU in the others."""
-        lmax = min(self.lmax, _REIONIZATION_LMAX)
+        lmax = _REIONIZATION_LMAX
 
         def undamped(t: float, n: float) -> Array:
             results = self._with_power(self._large_scales(t), ns=n)
             unlensed = results.get_unlensed_scalar_cls(lmax, raw_cl=True)
-            lensed = results.get_lensed_scalar_cls(min(lmax, _LENSED_BUMP_LMAX), raw_cl=True)
+            lensed = results.get_lensed_scalar_cls(_LENSED_BUMP_LMAX, raw_cl=True)
             lensing = np.zeros_like(unlensed)
             lensing[: len(lensed)] = lensed - unlensed[: len(lensed)]
             potential = results.get_lens_potential_cls(lmax, raw_cl=True)
@@ -177,7 +201,7 @@ class Emulator:
         return np.array([undamped(t, n) - central[n] for t, n in product(tau.nodes, ns.nodes)])
 
     def _tabulate_tensors(self, tau: Cell, nt: Cell) -> Array:
-        lmax = min(self.lmax, self._sources().Params.max_l_tensor)
+        lmax = min(self._reach, self._params.max_l_tensor)
         return np.array(
             [
                 self._with_power(self._waves(t), nt=n).get_tensor_cls(lmax, raw_cl=True)
@@ -196,8 +220,7 @@ class Emulator:
         """The sources at τ₀, from which non-linear lensing follows for any primordial spectrum."""
         import camb
 
-        params = camb_params(self._settings, self.lmax)
-        return camb.get_transfer_functions(params, only_time_sources=True)
+        return camb.get_transfer_functions(self._params.copy(), only_time_sources=True)
 
     def _run_large_scales(self, tau: float) -> Any:
         import camb
@@ -216,7 +239,7 @@ class Emulator:
 
     def _linear_params(self, tau: float) -> Any:
         moved = {"tau": tau} if "tau" in self.free else {}
-        params = camb_params(self._settings | moved, self.lmax)
+        params = camb_params(self._settings | moved, self._reach)
         params.NonLinear, params.WantTransfer = "NonLinear_none", False
         return params
 

@@ -109,7 +109,8 @@ def test_camb_itself_runs_outside_the_table_and_where_the_check_fails(
     emulator, exact, monkeypatch, caplog
 ):
     spoiled = exact | {"tensor": 1.1 * exact["tensor"]}
-    monkeypatch.setattr(emulation, "run_camb", lambda *_: spoiled)
+    for name in ("run_camb", "compute_spectra"):
+        monkeypatch.setattr(emulation, name, lambda *_: spoiled)
     other = copy.copy(emulator)
     assert other(tau=0.005) is spoiled and "cannot be interpolated" in caplog.text
     assert other(tau=0.05) is not spoiled
