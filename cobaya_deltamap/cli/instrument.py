@@ -28,15 +28,8 @@ _NOT_SIMULATED = (
     "faint_source_power",
     "lensing_template",
 )
-_OF_SURVEYS = (
-    "lmin",
-    "exact_lmax",
-    "hits",
-    "splits",
-    "listed_above",
-    "faint_source_power",
-    "lensing_template",
-)
+_OF_MAPS = ("exact_lmax", "hits", "splits", "listed_above", "faint_source_power")
+_OF_SURVEYS = ("lmin", "lensing_template", *_OF_MAPS)
 _NAMES = (
     *("preset", "frequencies", "instrument", "noise", "bandwidths", "beams", "survey", "spectra"),
     *("common_noise", "nside", "mask", "mask_column", "lmax", "fwhm", *_OF_SURVEYS),
@@ -138,7 +131,7 @@ def build_simulation(
     options = others | _instrument_options(arguments)
     own = {name: v for name in _OF_SURVEYS if (v := getattr(arguments, name)) is not None}
     if arguments.spectra:
-        for name in ("nside", "fwhm", "common_noise", *(n for n in _OF_SURVEYS if n != "lmin")):
+        for name in ("nside", "fwhm", "common_noise", *_OF_MAPS):
             if getattr(arguments, name) is not None:
                 raise InputError(f"--{name.replace('_', '-')} is for maps. Leave it out.")
         return SpectraSimulation(**options, **own)

@@ -8,12 +8,13 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.physics.bands import Band
+from cobaya_deltamap.physics.cmb import reference_spectra
 from cobaya_deltamap.physics.windows import ARCMIN
 
 from .dataset import Channel, Dataset, Noise
 
 HAMIMECHE_LEWIS, GAUSSIAN, WISHART = "Hamimeche-Lewis", "Gaussian", "Wishart"
-_MATRICES = ("values", "window_rows", "noise", "fiducial", "ee", "eb")
+_MATRICES = ("values", "window_rows", "noise", "fiducial", "removed", "ee", "eb")
 
 
 def pair_numbers(channels: int) -> Array:
@@ -36,7 +37,8 @@ class CrossSpectra:
     `values` and `fiducial` hold no noise bias. `ell` is the centre of each band. A spectrum's mean
     is Σ_ℓ window × C_ℓ, and `window_rows` says which row of `windows` each spectrum has.
     `covariance` is bands × pairs × bands × pairs, in the order of `pair_numbers`. Without one,
-    `modes` counts the independent values behind each band.
+    `modes` counts the independent values behind each band. If a lensing template has been
+    subtracted from the channels, `removed` is what that takes from the CMB's share of `values`.
 
     Those are all of BB. `ee` and `eb`, if there are any, are as in `FieldProducts`, and scaled to
     the windows of BB. Only the Gaussian likelihood has `eb_covariance`, with their shape twice.
@@ -50,6 +52,7 @@ class CrossSpectra:
     fiducial: Array | None = None
     covariance: Array | None = None
     modes: Array | None = None
+    removed: Array | None = None
     ee: Array | None = None
     eb: Array | None = None
     eb_covariance: Array | None = None
@@ -78,6 +81,10 @@ class CrossSpectra:
     def binned(self, spectrum: Array) -> Array:
         """What a sky with this C_ℓ in every channel adds to `values`."""
         return (self.windows @ spectrum[: self.lmax + 1])[self.window_rows]
+
+    def lensing(self) -> Array:
+        """What the reference cosmology's lensing adds to `values`, before any delensing."""
+        return self.binned(reference_spectra().scalar[1])
 
     def smooth_foreground(self) -> Array:
         """What a foreground with D_ℓ = (ℓ / 80)^−0.5 adds to `values`.
@@ -163,7 +170,8 @@ class SpectraDataset(Dataset):
     @property
     def summary(self) -> str:
         ell = self.spectra.ell
-        return f"BB cross-spectra in {ell.size} bands centred on ℓ = {ell[0]:.0f} to {ell[-1]:.0f}"
+        bands = f"{ell.size} bands centred on ℓ = {ell[0]:.0f} to {ell[-1]:.0f}"
+        return f"BB cross-spectra in {bands}" + ", delensed by a template" * bool(self.delensing)
 
     @property
     def sky_fraction(self) -> float:

@@ -11,15 +11,18 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 
+MODES_PER_CHANNEL = 2
+"""With fewer in a band, the weights of `regression` would follow the noise."""
 _STEEPEST = 10.0  # times the filter's typical value; more would magnify what the mask mixes in
 
 
 @dataclass(frozen=True, eq=False)
 class TemplateSpectra:
-    """A and X as C_ℓ in µK², from ℓ = 0. They are zero where they are not known."""
+    """A and X as C_ℓ in µK², from ℓ = 0. They are stated over a `span`, and zero outside."""
 
     auto: Array
     cross: Array
+    span: tuple[int, int]
 
     def filter(self, lmax: int) -> Array:
         """X/A, or zero where the template has all but lost its power."""

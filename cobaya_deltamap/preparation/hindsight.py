@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import Dataset
@@ -12,7 +14,12 @@ from .survey.reader import misordered_maps
 
 
 def added_noise(dataset: Dataset) -> Array | None:
-    """The regularizing noise in the maps of all channels, drawn again from its seed."""
+    """What went into the maps of all channels after they were read.
+
+    That is the regularizing noise, drawn again from its seed, or minus a lensing template.
+    """
+    if dataset.delensing and dataset.delensing.values is not None:
+        return np.broadcast_to(-dataset.delensing.values, dataset.maps.shape)
     seed = dataset.provenance.get("seed")
     if not (isinstance(dataset, SmoothedDataset) and isinstance(seed, int) and _survey(dataset)):
         return None

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cobaya_deltamap.analysis.checks.path_report import report_path
+from cobaya_deltamap.analysis.checks.template_match import TemplateMatch
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.resources import progress_bar
@@ -125,6 +126,8 @@ def prepare(
     path = save_dataset(dataset, out, force=force, inputs=inputs.inputs)
     if found and isinstance(inputs, Survey):
         report_unlisted(found, inputs, Path(out), force)
+    if (match := TemplateMatch.of(dataset.delensing)) and match.doubt:
+        log.warning("%s: %s", survey, match.doubt)
     report_path(dataset, suited_foregrounds(dataset))
     return path
 

@@ -1,5 +1,7 @@
 """The result of `check`: the channels, the goodness of fit, the angles and the warnings."""
 
+from dataclasses import asdict
+
 from cobaya_deltamap.analysis.checks.angles import WIDEST, Angles
 from cobaya_deltamap.analysis.checks.diagnostics import Diagnosis, diagnose
 from cobaya_deltamap.base.columns import Block, Rows
@@ -42,6 +44,7 @@ def check_summary(posterior: Posterior, whole: Dataset) -> Summary:
         ],
         "channels": _channels(dataset, found),
         "angles": _angles(dataset, found),
+        **({"lensing_template": _template(found)} if dataset.delensing else {}),
         "warnings": found.warnings,
     }
 
@@ -58,6 +61,12 @@ def _channels(dataset: Dataset, found: Diagnosis) -> list[Summary]:
         }
         for index, (channel, rms) in enumerate(zip(dataset.channels, dataset.rms(), strict=True))
     ]
+
+
+def _template(found: Diagnosis) -> Summary:
+    if not found.template:
+        return {"text": "The lensing template is not checked: no band has enough modes."}
+    return asdict(found.template) | {"text": str(found.template)}
 
 
 def _kind(band: Band) -> str:

@@ -22,6 +22,7 @@ from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
 from cobaya_deltamap.physics.harmonics import analyze, multipoles, smooth_scalar, synthesize
 from cobaya_deltamap.physics.masks import coverage
 from cobaya_deltamap.preparation.spectra.default_model import default_model
+from cobaya_deltamap.preparation.spectra.delensing import BandTemplate
 from cobaya_deltamap.preparation.survey.observation import Observation, read_observation
 from cobaya_deltamap.preparation.survey.reader import SURVEY_CHANNEL_KEYS
 
@@ -56,6 +57,7 @@ class SpectraSimulation:
         mask: float | str | PathLike[str] | Array | MapFile | None = None,
         lmin: int = 30,
         lmax: int = 255,
+        lensing_template: float | None = None,
         systematics: Mapping[str, float] | None = None,
         spectra: Spectra | None = None,
     ) -> None:
@@ -80,6 +82,7 @@ class SpectraSimulation:
             lmax=min(3 * nside - 1, round(1.25 * lmax)),
             systematics=systematics or {},
             spectra=spectra,
+            lensing_template=lensing_template,
         )
         self.truth, self.spectra = self._signal.truth, spectra
 
@@ -113,28 +116,75 @@ class SpectraSimulation:
                 "Raise lmin, or keep more of the sky."
             )
         names, bands = [c.name for c in described], [c.band for c in described]
-        dataset = SpectraDataset.of(names, bands, expected, source="the simulation")
+        self._plain = dataset = SpectraDataset.of(names, bands, expected, source="the simulation")
+        self._template = None
+        if stated := self._signal.template:
+            auto, cross = windows @ stated.auto[ell], windows @ stated.cross[ell]
+            self._template = BandTemplate(auto, np.outer(cross, np.ones(len(names))))
+            seen = np.outer(cross, self._signal.gains)
+            dataset = self._delensed(dataset, np.array([0 * seen, seen]), auto)
         self.expected = replace(dataset, stated_model=default_model(dataset))
         """The dataset with the mean of all realizations."""
 
     def realize(self, seed: int | Sequence[int] = 0) -> SpectraDataset:
         """The dataset with the CMB and the noise that `seed` draws."""
-        b_rng, e_rng = generators(seed, 2)
-        fixed, products = self._foregrounds, []
+        dataset, *of_template = self._draw(seed)
+        return replace(
+            self._delensed(dataset, *of_template) if self._template else dataset,
+            stated_model=self.expected.stated_model,
+            provenance=self._signal.provenance(seed),
+        )
+
+    def _draw(self, seed: int | Sequence[int]) -> tuple[SpectraDataset, Array, Array]:
+        """The channels, a template's products with their unturned E and B modes, and its own."""
+        b_rng, e_rng, own_rng = generators(seed, 3)
+        fixed, products, crosses, autos = self._foregrounds, [], [], []
         for band, modes in enumerate(self._modes.astype(int)):
             e, b = (
                 rng.standard_normal((modes, len(random))) @ np.linalg.cholesky(random).T
                 for rng, random in zip((e_rng, b_rng), self._random[:, band], strict=True)
             )
+            template = self._template_modes(band, b, own_rng)
             _add_foregrounds(e, b, FieldProducts(fixed.ee[band], fixed.eb[band], fixed.bb[band]))
             products.append(np.array([e.T @ e, e.T @ b, b.T @ b]) / modes)
+            crosses.append(template @ np.array([e, b]) / modes)
+            autos.append(template @ template / modes)
         (ee, eb, bb), (e_noise, b_noise) = np.swapaxes(products, 0, 1), self._noise
         measured = self._as_measured(FieldProducts(ee - e_noise, eb, bb - b_noise))
-        return replace(
-            self.expected,
-            spectra=replace(self.expected.spectra, **measured),
-            provenance=self._signal.provenance(seed),
+        dataset = replace(self._plain, spectra=replace(self._plain.spectra, **measured))
+        return dataset, np.swapaxes(crosses, 0, 1), np.array(autos)
+
+    def _template_modes(self, band: int, b: Array, rng: np.random.Generator) -> Array:
+        """Drawn given the CMB and the noise `b`, which thus stay as they are without it."""
+        if not self._template:
+            return np.zeros(len(b))
+        cross = self._template.cross[band] * self._signal.gains
+        weights = np.linalg.solve(self._random[1, band], cross)
+        own = np.sqrt(self._template.auto[band] - weights @ cross)
+        return b @ weights + own * rng.standard_normal(len(b))
+
+    def _with_template(self, spectra: CrossSpectra, crosses: Array, auto: Array) -> CrossSpectra:
+        """BB with the template as the last tracer, from the values of `_draw`."""
+        assert self._template and spectra.noise is not None and spectra.fiducial is not None
+        twice, stated = np.radians(2 * self._signal.angles), self._template
+        noise = np.pad(spectra.noise, ((0, 0), (0, 1), (0, 1)))
+        fiducial = _bordered(spectra.fiducial, stated.cross, stated.auto)
+        cross = np.sin(twice) * crosses[0] + np.cos(twice) * crosses[1]
+        return CrossSpectra(
+            ell=spectra.ell,
+            values=_bordered(spectra.values, cross, auto),
+            windows=spectra.windows,
+            window_rows=np.pad(spectra.window_rows, ((0, 0), (0, 1), (0, 1)), "edge"),
+            noise=noise,
+            fiducial=fiducial,
+            covariance=wishart_covariance(fiducial + noise, self._modes),
         )
+
+    def _delensed(self, dataset: SpectraDataset, crosses: Array, auto: Array) -> SpectraDataset:
+        assert self._template
+        whole = self._with_template(dataset.spectra, crosses, auto)
+        spectra, delensing = self._template.subtracted(dataset.spectra, whole)
+        return replace(dataset, spectra=spectra, delensing=delensing)
 
     def _as_measured(self, sky: FieldProducts) -> dict[str, Any]:
         """The arrays of `CrossSpectra`, for channels that are turned by their angles."""
@@ -145,20 +195,24 @@ class SpectraSimulation:
         self, folder: str | PathLike[str], seed: int | Sequence[int] = 0, *, force: bool = False
     ) -> Path:
         """Write the three SACC files and the survey file, and return the path of that."""
-        dataset = self.realize(seed)
+        dataset, *of_template = self._draw(seed)
         spectra, (total_e, total_b) = dataset.spectra, self._fiducial + self._noise
+        if self._template:
+            dataset = replace(dataset, spectra=self._with_template(spectra, *of_template))
+        bb = dataset.spectra
+        assert bb.covariance is not None
         blocks = [
-            wishart_covariance(total_b, self._modes),
+            bb.covariance,
             wishart_covariance(total_e, self._modes),
             _eb_covariance(total_e, total_b, self._modes),
         ]
         files: dict[str, tuple[str, dict[str, Any]]] = {
             "spectra": (
                 "cls_coadd.fits",
-                {"BB": spectra.values, "EE": spectra.ee, "EB": spectra.eb},
+                {"BB": bb.values, "EE": spectra.ee, "EB": spectra.eb},
             ),
-            "spectra_noise": ("cls_noise.fits", {"BB": spectra.noise}),
-            "spectra_fiducial": ("cls_fid.fits", {"BB": spectra.fiducial}),
+            "spectra_noise": ("cls_noise.fits", {"BB": bb.noise}),
+            "spectra_fiducial": ("cls_fid.fits", {"BB": bb.fiducial}),
         }
         with staged(Path(folder), force=force) as stage:
             for key, (name, values) in files.items():
@@ -174,6 +228,11 @@ def wishart_covariance(total: Array, modes: Array) -> Array:
     i, j = np.tril_indices(total.shape[-1])
     blocks = total[:, i][..., i] * total[:, j][..., j] + total[:, i][..., j] * total[:, j][..., i]
     return np.einsum("ab,apq->apbq", np.diag(1 / modes), blocks)
+
+
+def _bordered(matrices: Array, cross: Array, auto: Array) -> Array:
+    """The matrix of each band, with one more row and column."""
+    return np.block([[matrices, cross[..., None]], [cross[:, None], auto[:, None, None]]])
 
 
 def _eb_covariance(ee: Array, bb: Array, modes: Array) -> Array:

@@ -72,7 +72,7 @@ class Signal:
                     "--lensing-template is the share of the lensing power that it removes, above "
                     "0 and below 1, such as 0.65. The sky needs lensing B modes."
                 )
-            self.template = TemplateSpectra(removed, removed)
+            self.template = TemplateSpectra(removed, removed, (2, lmax))
         means = {}
         if sky.maps is None:
             galaxy = Galaxy(sky, nside)

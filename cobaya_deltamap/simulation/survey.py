@@ -22,7 +22,7 @@ from cobaya_deltamap.files.maps.healpix import MapFile, write_map, write_qu
 from cobaya_deltamap.files.output import staged
 from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.files.tables.catalogues import write_catalogue
-from cobaya_deltamap.files.tables.template_spectra import write_template_spectra
+from cobaya_deltamap.files.tables.template_spectra import TEMPLATE_KEY, write_template_spectra
 from cobaya_deltamap.physics.cmb import PAPER_COSMOLOGY, REFERENCE_LMAX, Spectra
 from cobaya_deltamap.physics.harmonics import multipoles, synthesize
 from cobaya_deltamap.physics.masks import coverage
@@ -32,7 +32,6 @@ from cobaya_deltamap.preparation.masked.gaps import Mask
 from cobaya_deltamap.preparation.masked.mismatch import differences
 from cobaya_deltamap.preparation.masked.projector import Projector
 from cobaya_deltamap.preparation.masked.scales import REACH, choose_scales
-from cobaya_deltamap.preparation.survey.lensing_template import TEMPLATE_KEY
 from cobaya_deltamap.preparation.survey.noise_maps import noise_columns, read_noise_power
 from cobaya_deltamap.preparation.survey.observation import (
     Observation,

@@ -18,6 +18,7 @@ from cobaya_deltamap.inference.posterior import Posterior
 from .angle_effect import AngleEffect, mends_fit, with_angles
 from .angles import Angles, measure_angles
 from .slips import PLAUSIBLE, find_slip, is_plausible, odd_depths, too_faint
+from .template_match import TemplateMatch, match_template
 
 RARE = 1e-3
 """A p-value that is taken as a failure."""
@@ -62,7 +63,8 @@ class PartFit:
 class Diagnosis:
     """`angles` are the polarization angles, or the reason why there are none.
 
-    `angle_effect` is None unless they were detected.
+    `angle_effect` is None unless they were detected. `template` is None unless a lensing template
+    could be tested.
     """
 
     fit: Fit
@@ -70,6 +72,7 @@ class Diagnosis:
     warnings: list[str]
     angles: Angles | str
     angle_effect: AngleEffect | None = None
+    template: TemplateMatch | None = None
 
     @property
     def failed(self) -> bool:
@@ -100,11 +103,14 @@ def diagnose(
     blind = any(np.isnan(part.residuals.ratios).all() for part in parts)
     suspect = poor or blind or bool(_edges(found)) or not is_plausible(found)
     slip = None if mended else _find_slip(posterior, found, added, suspect, inspect_inputs)
+    template = match_template(posterior, found.params)
+    doubts = [template.doubt] if template and template.doubt else []
     # Angles from a χ² take up some of any other fault.
     if isinstance(angles, Angles) and (slip or (poor and not mended and not angles.from_eb)):
         angles = "the poor fit would distort them."
     if not (free and isinstance(angles, Angles)):
-        return Diagnosis(found, parts, _warnings(posterior, found, parts, slip), angles)
+        warnings = _warnings(posterior, found, parts, slip)
+        return Diagnosis(found, parts, doubts + warnings, angles, template=template)
 
     effect = AngleEffect.of(
         turnable, free, found if turnable is posterior else fit(turnable), angles
@@ -115,7 +121,7 @@ def diagnose(
     elif not mended:
         warnings += _warnings(posterior, found, parts, None)
     refined = angles if angles.from_eb else measure_angles(free, effect.after.params)
-    return Diagnosis(found, parts, warnings, refined, effect)
+    return Diagnosis(found, parts, doubts + warnings, refined, effect, template)
 
 
 def _freed(posterior: Posterior, angles: Angles | str) -> Posterior | None:

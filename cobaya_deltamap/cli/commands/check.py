@@ -1,7 +1,8 @@
 """Describe a dataset, test its goodness of fit, and warn of the usual slips.
 
 The slips are a factor of 1000 in the units of a map or of its noise, a wrong noise level, the wrong
-sign of U, and the wrong pixel ordering. It also measures the polarization angles.
+sign of U, and the wrong pixel ordering. It also measures the polarization angles, and compares a
+lensing template with its stated spectra.
 """
 
 import argparse
@@ -42,6 +43,8 @@ def run(arguments: argparse.Namespace) -> None:
         )
     if found["spare_channels"] == 0:
         print(NO_SPARE_CHANNEL)
+    if "lensing_template" in found:
+        print(found["lensing_template"]["text"])
     choice.print_model()
     output.print_blocks(["", *angle_blocks(found)])
     if lines := found["angles"]["run_file_lines"]:

@@ -21,7 +21,8 @@ class Release:
 
     `recommended` marks the bands that the release itself selects, and `unused` says in words what
     was left out. `lacking` says why there is no covariance, if there is none. `e_fault` says why
-    its EE and EB could not be read, if it has any.
+    its EE and EB could not be read, if it has any. If it has a lensing template of the name
+    `template`, then `with_template` is its BB with that as the last tracer.
     """
 
     path: Path
@@ -34,6 +35,8 @@ class Release:
     lacking: str
     files: list[Path]
     e_fault: str
+    template: str = ""
+    with_template: CrossSpectra | None = None
 
 
 def with_e_modes(

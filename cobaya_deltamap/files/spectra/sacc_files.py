@@ -27,6 +27,7 @@ from .release import Release, band_of, chosen_channels, with_e_modes
 log = logging.getLogger("cobaya_deltamap")
 
 _BB, _WITH_E = "cl_bb", ("cl_ee", "cl_eb", "cl_be")
+_TEMPLATE, _TEMPLATE_NAME = "Map", "lensing_template"  # its type, and the name that is written
 _MAP_UNITS = ("uk_cmb", "ukcmb", "muk_cmb", "µk_cmb", "uk", "muk", "µk")
 
 
@@ -68,8 +69,6 @@ class _Spectra:
         centres = ell.mean(axis=1)
         if not _in_bands(ell, centres):
             raise InputError(f"{path}: the {kind} spectra have different bands. Bin them alike.")
-        if kind == "BB":
-            _check_units([content.tracers[name] for name in names], path)
         return cls(path, content, kind, points.astype(int), centres)
 
     def values(self) -> Array:
@@ -92,24 +91,33 @@ def read_sacc(
     channels: Sequence[str] = (),
     noise: Path | None = None,
     fiducial: Path | None = None,
+    delens: bool = True,
 ) -> Release:
     """The spectra of these `channels`, by default all. None of the three files has a noise bias,
-    but for that of the `noise` itself."""
+    but for that of the `noise` itself. A lensing template comes along, unless not to `delens`."""
     content = _load(path)
     with_bb = {name for point in content.data if point.data_type == _BB for name in point.tracers}
     if not with_bb:
         kinds = ", ".join(content.get_data_types()) or "nothing"
         raise InputError(f"{path}: it holds {kinds}, but no {_BB}, and only BB counts.")
-    known = [name for name in content.tracers if name in with_bb]
-    names = chosen_channels(known, channels, str(path))
+    tracers = [name for name in content.tracers if name in with_bb]
+    maps = [name for name in tracers if content.tracers[name].tracer_type == _TEMPLATE]
+    known = [name for name in tracers if name not in maps]
+    names = chosen_channels(known, [name for name in channels if name not in maps], str(path))
+    template = _choose_template(maps, channels, path) if delens else []
+    if not names:
+        raise InputError(f"{path}: no tracer has a bandpass. Make the channels NuMap tracers.")
     bands = [_band(content.tracers[name], path) for name in names]
-    data = _Spectra.of(path, content, names)
+    every = names + template
+    data = _Spectra.of(path, content, every)
+    _check_units([content.tracers[name] for name in names], path)
     others = {"noise": noise, "fiducial": fiducial}
-    arrays = {key: _companion(file, data, names) for key, file in others.items() if file}
+    arrays = {key: _companion(file, data, names, template) for key, file in others.items() if file}
     if content.covariance is not None:
         arrays["covariance"] = _covariance(data)
-    values = data.values()[:, pair_numbers(len(names))]
-    spectra = CrossSpectra.with_windows(_windows(data), ell=data.ell, values=values, **arrays)
+    values = data.values()[:, pair_numbers(len(every))]
+    whole = CrossSpectra.with_windows(_windows(data), ell=data.ell, values=values, **arrays)
+    spectra = whole.of_channels(range(len(names))) if template else whole
     unused, e_fault = [kind for kind in content.get_data_types() if kind != _BB], ""
     if any(kind in unused for kind in _WITH_E[1:]):
         try:
@@ -117,7 +125,7 @@ def read_sacc(
             unused = [kind for kind in unused if kind not in _WITH_E]
         except InputError as error:
             e_fault = str(error)
-    if rest := [name for name in content.tracers if name not in names]:
+    if rest := [name for name in content.tracers if name not in every]:
         unused.append(f"the tracers {', '.join(rest)}")
     return Release(
         path=path,
@@ -130,7 +138,20 @@ def read_sacc(
         lacking="it holds no covariance",
         files=[file for file in (path, noise, fiducial) if file],
         e_fault=e_fault,
+        template="".join(template),
+        with_template=whole if template else None,
     )
+
+
+def _choose_template(maps: Sequence[str], channels: Sequence[str], path: Path) -> list[str]:
+    """The one tracer without a frequency, if there is any."""
+    chosen = [name for name in maps if name in channels] or list(maps)
+    if len(chosen) > 1:
+        raise InputError(
+            f"{path}: the tracers {', '.join(chosen)} have no bandpass, and only one can be the "
+            "lensing template. Name it in --channels."
+        )
+    return chosen
 
 
 def _with_e_spectra(
@@ -191,12 +212,21 @@ def _band(tracer: Any, path: Path) -> Band:
     return band_of(np.array(tracer.nu, float), np.array(tracer.bandpass, float), where)
 
 
-def _companion(path: Path, data: _Spectra, names: Sequence[str]) -> Array:
-    """The noise or the fiducial spectra, which must be in the bands of the `data`."""
-    found = _Spectra.of(path, _load(path), names)
+def _companion(path: Path, data: _Spectra, names: list[str], template: list[str]) -> Array:
+    """The noise or the fiducial spectra, which must be in the bands of the `data`.
+
+    Those of the `template` are zero if the file has none at all.
+    """
+    content = _load(path)
+    listed = {name for point in content.data if point.data_type == _BB for name in point.tracers}
+    own = names + [name for name in template if name in listed]
+    found, absent = _Spectra.of(path, content, own), len(names + template) - len(own)
+    _check_units([content.tracers[name] for name in names], path)
     if found.ell.shape != data.ell.shape or not np.allclose(found.ell, data.ell, rtol=1e-3):
         raise InputError(f"{path}: its bands are not those of {data.path}. Bin them alike.")
-    return found.values()[:, pair_numbers(len(names))]
+    if absent:
+        log.info("%s does not have the tracer %s, which is taken as zero there.", path, *template)
+    return np.pad(found.values()[:, pair_numbers(len(own))], ((0, 0), (0, absent), (0, absent)))
 
 
 def _covariance(data: _Spectra) -> Array:
@@ -236,7 +266,8 @@ def write_sacc(
 ) -> None:
     """`values` of the kinds BB, EE or EB between the dataset's channels, with its windows.
 
-    `blocks` has the covariance of each kind, as bands × pairs × bands × pairs.
+    `blocks` has the covariance of each kind, as bands × pairs × bands × pairs. If the dataset's
+    spectra have one more row than it has channels, that is a lensing template.
     """
     import sacc
 
@@ -250,9 +281,16 @@ def write_sacc(
             nu_unit="GHz",
             map_unit="uK_CMB",
         )
+    if spectra.values.shape[-1] > len(names):
+        names.append(_TEMPLATE_NAME)
+        content.add_tracer(
+            *(_TEMPLATE, names[-1], 2, ell, np.ones(ell.size)),
+            quantity="cmb_polarization",
+            map_unit="uK_CMB",
+        )
     windows: dict[bytes, Any] = {}
     for kind, matrices in values.items():
-        for first, second in _pairs(names, kind):
+        for first, second in _pairs(names[: matrices.shape[-1]], kind):
             i, j = names.index(first), names.index(second)
             rows = spectra.window_rows[:, i, j]
             window = windows.setdefault(

@@ -16,6 +16,7 @@ from .multipole_kinds import to_microkelvin_squared
 from .multipoles import sorted_rows
 from .table import Table, read_table
 
+TEMPLATE_KEY = "lensing_template"
 TABLE_KEYS = ("spectra", "spectra_columns", "spectra_hdu")
 _AUTO, _CROSS = "auto", "cross"
 _TITLES = (
@@ -43,11 +44,12 @@ def read_template_spectra(section: Section) -> TemplateSpectra:
     if not cross.any():
         raise InputError(f"{table.path}: the cross-spectrum is zero from ℓ = 2. Check the columns.")
     ell = np.arange(REFERENCE_LMAX + 1)
-    inside = (ell >= max(axis.lowest[rows[0]], 2)) & (ell <= axis.highest[rows[-1]])
+    first, last = max(int(np.ceil(axis.lowest[rows[0]])), 2), int(axis.highest[rows[-1]])
+    inside = (ell >= first) & (ell <= last)
     auto, cross = (inside * np.interp(ell, axis.centres[rows], each) for each in (auto, cross))
     used = cross != 0
     check_share(cross[used] ** 2 / auto[used] / reference_spectra().scalar[1, used], table.path)
-    return TemplateSpectra(auto, cross)
+    return TemplateSpectra(auto, cross, (first, last))
 
 
 def write_template_spectra(path: Path, spectra: TemplateSpectra) -> None:

@@ -43,7 +43,7 @@ class SpectraPart:
             TurningSpectra.of(data, self._likelihood, model) if model.needs.angles else None
         )
         self._turned: Recent[AlignedSpectra] = Recent()
-        self._cmb = CmbCovariance(lambda spectra: data.binned(spectra[1]), data.lmax)
+        self._cmb = CmbCovariance(lambda spectra: data.binned(spectra[1]), data.lmax, data.removed)
         self._smooth = data.smooth_foreground()
         self._weights = (
             self._likelihood.whitener * np.einsum("bii->bi", self._smooth)[:, None] ** 0.5
@@ -72,7 +72,7 @@ class SpectraPart:
         free = BandAmplitudes.of(bands, flat, [])
         directions = free.directions(np.tile(mixing[:, :flat], (bands, 1, 1)), self._smooth)
         problem = BandProblem(self._likelihood, self._data.values, free, directions)
-        values = problem.least_squares(self._data.binned(reference_spectra().scalar[1]))
+        values = problem.least_squares(self._cmb.reference(0.0))
         own = np.flatnonzero(free.positive).reshape(flat, bands)
         return {
             component.name: steadied(values[rows], 2 * problem.covariance.diagonal()[rows])
@@ -183,7 +183,7 @@ class SpectraPart:
     def band_powers(self, params: Mapping[str, float], spectra: Spectra) -> BandPowers:
         """One Gauss-Newton step for the CMB's BB in each band."""
         data, gains = self._data, self._problem_at(params)[1]
-        bands, shape = data.ell.size, gains * data.binned(reference_spectra().scalar[1])
+        bands, shape = data.ell.size, gains * data.lensing()
         changes = np.eye(bands)[:, :, None, None] * shape
         filters = self._filters(params, spectra, changes)
         covariance = np.linalg.inv(np.tensordot(filters, changes, ([1, 2, 3], [1, 2, 3])))

@@ -15,9 +15,12 @@ from .likelihoods import BandLikelihood
 
 
 def eb_data(spectra: CrossSpectra, likelihood: BandLikelihood, model: SkyModel) -> EbData:
-    """For `spectra` that have EE and EB. Like BB's, its errors follow the sky where they can."""
+    """For `spectra` that have EE and EB. Like BB's, its errors follow the sky where they can.
+
+    A lensing template is not subtracted from EB, so the BB that goes with that is the whole.
+    """
     assert spectra.ee is not None and spectra.eb is not None
-    products = FieldProducts(spectra.ee, spectra.eb, spectra.values)
+    products = FieldProducts(spectra.ee, spectra.eb, spectra.values + _removed(spectra))
     columns = np.einsum("bii->bi", spectra.smooth_foreground())[..., None] ** 0.5
     columns = columns * mean_columns(model)
     if spectra.likelihood == GAUSSIAN:
@@ -25,6 +28,10 @@ def eb_data(spectra: CrossSpectra, likelihood: BandLikelihood, model: SkyModel) 
         return EbData.from_covariance(products, likelihood.whitener, columns, spectra.eb_covariance)
     assert spectra.noise is not None
     return EbData.from_modes(products, spectra.noise, columns, _modes(spectra))
+
+
+def _removed(spectra: CrossSpectra) -> Array | float:
+    return 0.0 if spectra.removed is None else spectra.removed
 
 
 def _modes(spectra: CrossSpectra) -> Array:
@@ -52,15 +59,16 @@ class TurningSpectra:
     likelihood: BandLikelihood
     products: FieldProducts
     fit: AngleFit
+    removed: Array | float
 
     @classmethod
     def of(
         cls, spectra: CrossSpectra, likelihood: BandLikelihood, model: SkyModel
     ) -> "TurningSpectra":
         data = eb_data(spectra, likelihood, model)
-        return cls(likelihood, data.products, AngleFit.of(data))
+        return cls(likelihood, data.products, AngleFit.of(data), _removed(spectra))
 
     def at(self, angles: Array) -> AlignedSpectra:
         """For `angles` in radians."""
-        values = self.products.aligned_bb(angles)
+        values = self.products.aligned_bb(angles) - self.removed
         return AlignedSpectra(values, self.likelihood.for_values(values), self.fit.deviance(angles))

@@ -9,7 +9,7 @@ import numpy as np
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.cells import Cells
-from cobaya_deltamap.data.delensing import TemplateSpectra, regression
+from cobaya_deltamap.data.delensing import MODES_PER_CHANNEL, TemplateSpectra, regression
 from cobaya_deltamap.files.maps.healpix import missing_pixels
 from cobaya_deltamap.physics.cmb import reference_spectra
 from cobaya_deltamap.physics.harmonics import analyze, multipoles, rotate
@@ -22,7 +22,6 @@ log = logging.getLogger("cobaya_deltamap")
 
 _ITERATIONS = 3
 _NOTICEABLE = 0.02  # of the kept sky
-_MODES_PER_CHANNEL = 2  # with fewer in a band, its regression would follow the noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,7 +108,7 @@ def compare_in_bands(cells: Cells, products: Array, removed: Array) -> tuple[Arr
     )
     stated = windows @ removed[: windows.shape[1]]
     whole = (windows @ (removed[: windows.shape[1]] > 0)) / windows.sum(axis=1)
-    kept = (whole * modes > _MODES_PER_CHANNEL * len(cells.splits)) & (pooled[:, -1, -1] > 0)
+    kept = (whole * modes > MODES_PER_CHANNEL * len(cells.splits)) & (pooled[:, -1, -1] > 0)
     pooled, modes = pooled[kept], (whole * modes)[kept]
     auto, cross = pooled[:, -1, -1:], pooled[:, -1, :-1]
     covariance = (auto / modes[:, None])[..., None] * pooled[:, :-1, :-1]

@@ -16,9 +16,11 @@ from cobaya_deltamap.data.cross_spectra import (
     CrossSpectra,
     SpectraDataset,
 )
+from cobaya_deltamap.data.delensing import Delensing
 from cobaya_deltamap.files.spectra.release import Release
 from cobaya_deltamap.physics.cmb import REFERENCE_LMAX, reference_spectra
 
+from .delensing import BandTemplate
 from .e_modes import with_usable_e_modes
 from .survey import SpectraSurvey
 
@@ -40,13 +42,40 @@ def spectra_dataset(survey: SpectraSurvey, lmin: int | None, lmax: int | None) -
     release = survey.release
     kept = _choose_bands(release, lmin, lmax)
     spectra = _with_modes(survey, kept).of_bands(kept)
-    spectra = _trimmed(spectra)
+    spectra, delensing = _delensed(_trimmed(spectra), survey, kept)
     _check_values(spectra, release)
     _check_scale(spectra, release)
     spectra = with_usable_e_modes(spectra, release)
-    dataset = SpectraDataset.of(release.names, release.bands, spectra, source=str(release.path))
+    dataset = SpectraDataset.of(
+        release.names, release.bands, spectra, delensing=delensing, source=str(release.path)
+    )
     _describe(dataset, release, kept)
     return dataset
+
+
+def _delensed(
+    spectra: CrossSpectra, survey: SpectraSurvey, kept: Array
+) -> tuple[CrossSpectra, Delensing | None]:
+    """With the release's lensing template subtracted, if it has one whose spectra are stated."""
+    release = survey.release
+    if not release.with_template:
+        return spectra, None
+    whole = _trimmed(replace(release.with_template.of_bands(kept), modes=spectra.modes))
+    if not (survey.template or (whole.fiducial is not None and whole.fiducial[:, -1].any())):
+        log.warning(
+            "%s: the lensing template %s is not used, because nothing states its expected "
+            "spectra. Prepare a survey file with `spectra_fiducial` that has this tracer, or with "
+            "`lensing_template: {spectra: FILE}`.",
+            *(release.path, release.template),
+        )
+        return spectra, None
+    _check_finite(whole, replace(release, names=[*release.names, release.template]))
+    if survey.template:
+        template = BandTemplate.from_table(whole, survey.template)
+    else:
+        template = BandTemplate.from_fiducial(whole)
+    template.check(whole, release.template, survey.table or release.files[-1])
+    return template.subtracted(spectra, whole)
 
 
 def _choose_bands(release: Release, lmin: int | None, lmax: int | None) -> Array:
@@ -93,7 +122,7 @@ def _with_modes(survey: SpectraSurvey, kept: Array) -> CrossSpectra:
     if spectra.covariance is not None:
         if modes is not None:
             log.warning("%s: `modes` is not used, because there is a covariance.", survey.path)
-        if spectra.fiducial is not None and spectra.noise is None:
+        if spectra.fiducial is not None and spectra.noise is None and not release.template:
             log.warning("%s: the fiducial spectra are of no use without the noise.", survey.path)
         return spectra
     if modes is None or spectra.noise is None:
@@ -114,15 +143,18 @@ def _with_modes(survey: SpectraSurvey, kept: Array) -> CrossSpectra:
     return replace(spectra, modes=every, fiducial=None)
 
 
-def _check_values(spectra: CrossSpectra, release: Release) -> None:
-    """Refuse what the likelihood cannot use."""
-    where = release.path
+def _check_finite(spectra: CrossSpectra, release: Release) -> None:
     windows = spectra.windows[spectra.window_rows]
     for name in ("values", "noise", "fiducial"):
         if (matrices := getattr(spectra, name)) is not None:
             _require(np.isfinite(matrices), spectra, release, f"has {name} that are not finite")
     _require(np.isfinite(windows.sum(axis=-1)), spectra, release, "has a window that is not finite")
-    seen = spectra.binned(reference_spectra().scalar[1])
+
+
+def _check_values(spectra: CrossSpectra, release: Release) -> None:
+    """Refuse what the likelihood cannot use."""
+    _check_finite(spectra, release)
+    where, seen, windows = release.path, spectra.lensing(), spectra.windows[spectra.window_rows]
     cross = ~np.eye(len(release.names), dtype=bool)  # two patches may share no sky
     _require(
         (seen > 0) | (cross & (seen >= 0) & windows.any(axis=-1)),
@@ -164,7 +196,7 @@ def _check_scale(spectra: CrossSpectra, release: Release) -> None:
     else:
         margins = np.sqrt(spectra.auto_variances())
     powers = np.abs(np.einsum("bii->bi", spectra.values)) + margins
-    lensing = np.einsum("bii->bi", spectra.binned(reference_spectra().scalar[1]))
+    lensing = np.einsum("bii->bi", spectra.lensing())
     shares = np.median(powers / lensing, axis=0)
     if not _PLAUSIBLE[0] < shares.min() < _PLAUSIBLE[1]:
         raise InputError(
@@ -191,7 +223,7 @@ def _describe(dataset: SpectraDataset, release: Release, kept: Array) -> None:
         rows.append([channel.name, channel.band.frequency, kind, channel.noise.level])
     log_blocks([rows])
     log.info("BB in %d band(s), centred on ℓ = %s.", spectra.ell.size, _listed(spectra.ell))
-    lensing = np.einsum("bii->bi", spectra.binned(reference_spectra().scalar[1])).mean(axis=1)
+    lensing = np.einsum("bii->bi", spectra.lensing()).mean(axis=1)
     log.info(
         "%s, and are used as they are: they put the lensing at %.2g µK² in the first band.",
         *(release.convention, lensing[0]),

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,18 +10,24 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.data.delensing import TemplateSpectra
 from cobaya_deltamap.files.datasets.model_keys import read_cosmology
 from cobaya_deltamap.files.datasets.reader import read_provenance
 from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.files.spectra.cosmomc import INSTALLED, find_installed, read_cosmomc
 from cobaya_deltamap.files.spectra.release import Release
 from cobaya_deltamap.files.spectra.sacc_files import read_sacc
+from cobaya_deltamap.files.tables.template_spectra import (
+    TABLE_KEYS,
+    TEMPLATE_KEY,
+    read_template_spectra,
+)
 from cobaya_deltamap.files.text import read_yaml, require_file
 
 log = logging.getLogger("cobaya_deltamap")
 
 _SACC_KEYS = ("spectra_noise", "spectra_fiducial")
-_KEYS = ("spectra", *_SACC_KEYS, "modes", "cosmology", "truth")
+_KEYS = ("spectra", *_SACC_KEYS, "modes", TEMPLATE_KEY, "cosmology", "truth")
 _SACC_STARTS = (b"SIMPLE  =", b"\x1f\x8b", b"\x89HDF")
 _COSMOMC = ".dataset"
 _BBPOWER = ("cls_coadd.fits*", "cls_noise.fits*", "cls_fid.fits*")
@@ -29,17 +35,19 @@ _BBPOWER = ("cls_coadd.fits*", "cls_noise.fits*", "cls_fid.fits*")
 
 @dataclass(frozen=True, eq=False)
 class SpectraSurvey:
-    """`path` is the file that the user named."""
+    """`path` is the file that the user named. `template` is from the file `table`."""
 
     path: Path
     release: Release
     modes: Array | None = None
     truth: dict[str, Any] = field(default_factory=dict)
     cosmology: dict[str, Any] | None = None
+    template: TemplateSpectra | None = None
+    table: Path | None = None
 
     @property
     def inputs(self) -> list[Path]:
-        named = [self.path] * self.path.is_file()
+        named = [file for file in (self.path, self.table) if file and file.is_file()]
         return list(dict.fromkeys(file.resolve() for file in (*named, *self.release.files)))
 
 
@@ -54,15 +62,26 @@ def read_spectra_survey(path: Path, channels: Sequence[str]) -> SpectraSurvey | 
     top = Section.of_file(content, path, _KEYS)
     named = Path(INSTALLED) if top.text("spectra") == INSTALLED else top.file("spectra")
     noise, fiducial = (top.file(key) if key in top else None for key in _SACC_KEYS)
+    stated = isinstance(top.raw(TEMPLATE_KEY), dict)
+    delens = stated or TEMPLATE_KEY not in top or top.flag(TEMPLATE_KEY)
     if not (noise or fiducial):
-        release = _read_release(named, channels)
+        release = _read_release(named, channels, delens)
     elif named.suffix == _COSMOMC or named == Path(INSTALLED):
         raise top.error("a CosmoMC dataset names its own noise and fiducial spectra. Remove these.")
     else:
-        release = read_sacc(named, channels, noise, fiducial)
+        release = read_sacc(named, channels, noise, fiducial, delens)
     modes = np.array(top.numbers("modes", minimum=1)) if "modes" in top else None
     truth = read_provenance(top, "truth")
-    return SpectraSurvey(path, release, modes, truth, read_cosmology(top))
+    survey = SpectraSurvey(path, release, modes, truth, read_cosmology(top))
+    if delens and TEMPLATE_KEY in top and not release.template:
+        raise top.error(
+            f"{release.path} has no lensing template. That is a SACC tracer of the type Map, with "
+            f"its BB against every channel. Add it, or remove `{TEMPLATE_KEY}`."
+        )
+    if not stated:
+        return survey
+    section = top.section(TEMPLATE_KEY, TABLE_KEYS)
+    return replace(survey, template=read_template_spectra(section), table=section.file("spectra"))
 
 
 def _is_release(path: Path) -> bool:
@@ -78,7 +97,7 @@ def _releases_in(folder: Path) -> list[Path]:
     return sorted([*folder.glob(f"*{_COSMOMC}"), *folder.glob(_BBPOWER[0])])
 
 
-def _read_release(path: Path, channels: Sequence[str]) -> Release:
+def _read_release(path: Path, channels: Sequence[str], delens: bool = True) -> Release:
     if str(path) == INSTALLED:
         path, settings = find_installed()
         return read_cosmomc(path, channels, settings)
@@ -91,6 +110,7 @@ def _read_release(path: Path, channels: Sequence[str]) -> Release:
             log.info(
                 "Reading %s.", ", ".join(str(each) for each in (path, noise, fiducial) if each)
             )
-            return read_sacc(path, channels, noise, fiducial)
-    read = read_cosmomc if path.suffix == _COSMOMC else read_sacc
-    return read(require_file(path), channels)
+            return read_sacc(path, channels, noise, fiducial, delens)
+    if path.suffix == _COSMOMC:
+        return read_cosmomc(require_file(path), channels)
+    return read_sacc(require_file(path), channels, delens=delens)

@@ -9,10 +9,12 @@ from cobaya_deltamap.data.delensing import TemplateSpectra
 from cobaya_deltamap.files.maps.conventions import CONVENTION_KEYS, Hints
 from cobaya_deltamap.files.maps.healpix import MapFile
 from cobaya_deltamap.files.section import Section
-from cobaya_deltamap.files.tables.template_spectra import TABLE_KEYS, read_template_spectra
+from cobaya_deltamap.files.tables.template_spectra import (
+    TABLE_KEYS,
+    TEMPLATE_KEY,
+    read_template_spectra,
+)
 from cobaya_deltamap.physics.bands import Band
-
-TEMPLATE_KEY = "lensing_template"
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,10 +24,11 @@ from cobaya_deltamap.files.maps.healpix import MapFile, missing_pixels
 from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.files.tables.bandpasses import number_repeats, read_name
 from cobaya_deltamap.files.tables.catalogues import CATALOGUE_KEYS, read_catalogue
+from cobaya_deltamap.files.tables.template_spectra import TEMPLATE_KEY
 from cobaya_deltamap.files.text import read_yaml
 
 from .assumptions import describe_channel, tabulate
-from .lensing_template import TEMPLATE_KEY, LensingTemplate
+from .lensing_template import LensingTemplate
 from .observation import (
     DETAIL_KEYS,
     NOISE_KEYS,
