@@ -57,7 +57,11 @@ def _fitter(reference: Posterior) -> Callable[[Posterior], Row]:
         found = minimize(own, start, space.low, space.high, hessian)
         best = fixed | space.decode(found.x)
         row: Row = best | {"converged": found.converged, "chi2": posterior.chi2(best)}
-        return row | {"dof": posterior.degrees_of_freedom - len(free)} | _misses(posterior, angles)
+        return (
+            row
+            | {"dof": posterior.degrees_of_freedom_after(space.names)}
+            | _misses(posterior, angles)
+        )
 
     return measure
 

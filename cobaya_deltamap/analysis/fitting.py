@@ -80,7 +80,7 @@ def fit(
     return Fit(
         params=params,
         chi2=chi2,
-        degrees_of_freedom=posterior.degrees_of_freedom - len(free),
+        degrees_of_freedom=posterior.degrees_of_freedom_after([p.name for p in free]),
         converged=iterations <= max_iterations and all(search.converged for search in searches),
         iterations=min(iterations, max_iterations),
         at_bounds=tuple(name for search in searches for name in search.at_bounds),

@@ -132,6 +132,16 @@ class Posterior:
         """The mean of χ² at the true parameters."""
         return sum(part.degrees_of_freedom for part in self.parts)
 
+    def degrees_of_freedom_after(self, fitted: Collection[str]) -> int:
+        """The mean of χ² at the best values of these parameters.
+
+        Products between channels measure the angles by their EB, which is no part of χ².
+        """
+        from_eb = not self.parts[-1].maps
+        return self.degrees_of_freedom - sum(
+            not (from_eb and name.startswith("angle_")) for name in fitted
+        )
+
     @property
     def matrix_size(self) -> int:
         """The size of the largest matrices that a step factorizes, roughly."""

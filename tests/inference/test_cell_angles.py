@@ -90,8 +90,16 @@ def test_a_fit_of_the_cells_finds_the_simulated_angles(turned):
     assert found.converged
     assert pulls @ pulls < 26
     assert found.chi2 == pytest.approx(found.degrees_of_freedom, rel=0.05)
+    assert found.degrees_of_freedom == posterior.degrees_of_freedom - 1
     assert found.params["r"] == pytest.approx(0.02, abs=0.01)
     assert Posterior(turned, parts="wavelet").chi2(POINT) > 1.5 * found.chi2
+
+
+def test_only_angles_that_maps_measure_cost_degrees_of_freedom(turned):
+    for parts, cost in (("all", 1), ("exact", 2)):
+        posterior = Posterior(turned, parts=parts, systematics=NAMES[:1])
+        after = posterior.degrees_of_freedom_after(["r", NAMES[0]])
+        assert after == posterior.degrees_of_freedom - cost
 
 
 def test_e_products_are_stored_and_follow_their_channels(turned, tmp_path):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import sacc
 
-from cobaya_deltamap import Posterior, fit, load_dataset, prepare
+from cobaya_deltamap import Posterior, Sky, fit, load_dataset, prepare
 from cobaya_deltamap.files.spectra.cosmomc import read_cosmomc
 from cobaya_deltamap.files.spectra.sacc_files import read_sacc
 from cobaya_deltamap.physics.cmb import reference_spectra
@@ -64,6 +64,18 @@ def test_each_likelihood_finds_the_angles_and_is_unchanged_at_zero(simulation, g
     assert pulls @ pulls < 18  # χ² for 4, at p = 0.001
     assert np.degrees(np.linalg.inv(slope.T @ slope)[2, 2] ** 0.5) < 0.3
     assert fixed.chi2({name: found.params[name] for name in fixed.start}) > found.chi2 + 20
+
+
+def test_angles_from_eb_cost_no_degrees_of_freedom():
+    """χ² is that of BB, and is as large at the angles that EB gives as at the true ones."""
+    simulation = SpectraSimulation(CHANNELS, sky=Sky(scatter=0.0), systematics=ANGLES, **SMALL)
+    changes, truth = [], {name: simulation.truth[name] for name in releases.TRUTH}
+    for seed in range(12):
+        free = Posterior(simulation.realize(seed), systematics=list(ANGLES), **UNIFORM)
+        measured = dict(zip(ANGLES, np.degrees(free.parts[0].angle_fit().angles), strict=True))
+        changes.append(free.chi2(truth | measured) - free.chi2(truth | ANGLES))
+    assert abs(np.mean(changes)) < 1
+    assert fit(free, fixed=truth).degrees_of_freedom == free.degrees_of_freedom
 
 
 def test_sacc_keeps_e_and_b_of_each_channel_apart(simulation, survey, gaussian):
