@@ -104,9 +104,12 @@ def read_sacc(
     maps = [name for name in tracers if content.tracers[name].tracer_type == _TEMPLATE]
     known = [name for name in tracers if name not in maps]
     names = chosen_channels(known, [name for name in channels if name not in maps], str(path))
-    template = _choose_template(maps, channels, path) if delens else []
     if not names:
-        raise InputError(f"{path}: no tracer has a bandpass. Make the channels NuMap tracers.")
+        raise InputError(
+            f"{path}: tracer {maps[0]} has no bandpass, nor has any other that is chosen. Make the "
+            "channels NuMap tracers."
+        )
+    template = _choose_template(maps, channels, path) if delens else []
     bands = [_band(content.tracers[name], path) for name in names]
     every = names + template
     data = _Spectra.of(path, content, every)
@@ -149,7 +152,7 @@ def _choose_template(maps: Sequence[str], channels: Sequence[str], path: Path) -
     if len(chosen) > 1:
         raise InputError(
             f"{path}: the tracers {', '.join(chosen)} have no bandpass, and only one can be the "
-            "lensing template. Name it in --channels."
+            "lensing template. Name it in --channels, and make the channels NuMap tracers."
         )
     return chosen
 
