@@ -24,6 +24,9 @@ class Cells:
     field, over their intensity. `needlets` has h_ℓ of each band, and `splits` the number of maps
     behind each channel. `regions` is a coarse HEALPix map of their numbers, −1 outside.
 
+    `windowed` is the same as `modulated`, but with the channel's beam and filter on the product, as
+    the sky's has them. Release 0.1 did not store it, and without it the prior is that release's.
+
     With splits, `raised` is what was added to the measured `products` to keep them positive. It is
     None without splits, and in datasets from before it was recorded.
 
@@ -44,6 +47,7 @@ class Cells:
     raised: Array | None = None
     ee: Array | None = None
     eb: Array | None = None
+    windowed: Array | None = None
 
     @property
     def scales(self) -> tuple[int, int]:
@@ -58,6 +62,7 @@ class Cells:
     def without_last_region(self) -> "Cells":
         """The cells of all but the brightest region."""
         names = ["modes", "response", "intensity", "modulated", *self._matrices()]
+        names += ["windowed"] * (self.windowed is not None)
         regions = np.where(self.regions == self.regions.max(), -1, self.regions)
         return replace(self, regions=regions, **{n: getattr(self, n)[:, :-1] for n in names})
 

@@ -133,13 +133,21 @@ def test_the_modes_of_the_exact_part_stay_out_of_the_cells(tmp_path):
     assert cells.modes.ravel() @ low.products.ravel() < 12 < cells.modes.sum() / 100
 
 
+def test_the_smooth_pattern_has_the_beam_that_the_sky_would_have(tmp_path):
+    """A uniform polarization times the field is the same sky, whichever channel has which beam."""
+    uniform = observe(draw_alm(np.random.default_rng(0), 1.0 * (ELL == 2), 0 * ELL), 32)
+    beams = [{"fwhm_arcmin": fwhm, "noise": 1} for fwhm in (180, 20)]
+    (cells,) = cells_of(tmp_path, beams, [[uniform, uniform]])
+    np.testing.assert_allclose(cells.windowed[..., 0], cells.windowed[..., 1], rtol=0.1)
+
+
 def test_nothing_under_either_mask_has_any_effect(tmp_path):
     sky, narrow = noisy_sky(32), np.abs(latitude(32)) > 30
     hp.write_map(tmp_path / "narrow.fits", 1.0 * narrow, dtype=float)
     top = {"mask": write_mask(tmp_path, KEPT), "wavelet_mask": "narrow.fits"}
     clean = prepared(tmp_path, sky, 40, **top)
     spoilt = prepared(tmp_path, [np.where(narrow, qu, 1e5) for qu in sky], 40, **top)
-    for name in ("products", "noise", "intensity", "modulated", "response"):
+    for name in ("products", "noise", "intensity", "modulated", "windowed", "response"):
         np.testing.assert_array_equal(getattr(clean.cells, name), getattr(spoilt.cells, name))
     assert clean.cells.coverage.kept < clean.coverage.kept - 0.2
     assert not np.allclose(clean.maps, spoilt.maps)
