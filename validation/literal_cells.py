@@ -40,6 +40,9 @@ class LiteralCells:
             Cell((b, r), stored.products[b, r], stored.noise[b, r], stored.modes.item(b, r))
             for b, r in np.ndindex(stored.modes.shape)
         ]
+        self.rms = np.ones(len(self.terms(self.cells[0], START)))
+        if stored.windowed is not None:
+            self.rms = self.prior_rms()
 
     def spectra(self, params: Point) -> tuple[Array, Array]:
         """A, and T: the derivatives in β_s, β_d and T_d and the second in β_d, times their rms."""
@@ -65,35 +68,93 @@ class LiteralCells:
         power = (response * reference_spectra().total(r, s)[:, : response.shape[1]]).sum()
         return power * np.ones_like(cell.noise)
 
-    def patterns(self, cell: Cell, row: int) -> tuple[float, float, float]:
-        """The constant, smooth and white pattern of channel `row`, 0 or −1, in µK_RJ²·sr."""
+    def patterns(self, cell: Cell, row: int) -> list[tuple[float, float, int]]:
+        """Those of channel `row`, 0 or −1: the power in µK_RJ²·sr, the width, and the most
+        derivatives that a pair can have."""
         stored, place, units = self._stored, cell.place, g(self.nu[row]) ** -2
-        intensity = stored.intensity[place][row]
-        return (
-            units * max(cell.products[row, row] - cell.noise[row, row], 0),
-            units * intensity * stored.modulated[place][row],
-            units * intensity * stored.response[place].sum() * 4 * np.pi / 200**2,
-        )
+        (band, region), regions = place, stored.modes.shape[1]
+        intensity = units * stored.intensity[place][row]
+        constant = units * max(cell.products[row, row] - cell.noise[row, row], 0)
+        modulated = stored.modulated if stored.windowed is None else stored.windowed
+        smooth = intensity * modulated[place][row]
+        white = intensity * stored.response[place].sum() * 4 * np.pi / 200**2
+        found = [(constant, 1.5, 4), (smooth, 2.5, 4), (white, 2.5, 4)]
+        if stored.windowed is None:
+            return found + [(constant * (k == region), 1.0, 2) for k in range(regions) if row]
+        if row:
+            return [*found, (smooth * (region - (regions - 1) / 2), 0.5, 2)]
+        ell = np.average(range(stored.needlets.shape[1]), weights=stored.needlets[band] ** 2)
+        return [*found, (smooth * (60 / ell) ** 2, 1.5, 4)]
+
+    def terms(self, cell: Cell, params: Point) -> list[tuple[Array, tuple[int, int], int]]:
+        """What each amplitude x adds to C, its component and pattern, and its derivatives."""
+        beta_s, beta_d, temperature, second = self.spectra(params)[1].T
+        pairs = [  # two columns, their number of derivatives and their channel
+            (beta_s, beta_s, 2, 0),
+            (beta_d, beta_d, 2, -1),
+            (beta_d, temperature, 2, -1),
+            (beta_d, second, 3, -1),
+            (temperature, temperature, 2, -1),
+            (second, second, 4, -1),
+        ]
+        return [
+            (width**n * power * (np.outer(left, right) + np.outer(right, left)) / 2, (row, k), n)
+            for left, right, n, row in pairs
+            for k, (power, width, highest) in enumerate(self.patterns(cell, row))
+            if n <= highest
+        ]
 
     def variations(self, cell: Cell, params: Point) -> Array:
-        """The matrix between channels that each amplitude adds to C."""
-        beta_s, beta_d, temperature, second = self.spectra(params)[1].T
-        regions = [k == cell.place[1] for k in range(self._stored.modes.shape[1])]
-        pairs = [  # two columns, their number of derivatives, their channel and their regions
-            (beta_s, beta_s, 2, 0, []),
-            (beta_d, beta_d, 2, -1, regions),
-            (beta_d, temperature, 2, -1, regions),
-            (beta_d, second, 3, -1, []),
-            (temperature, temperature, 2, -1, regions),
-            (second, second, 4, -1, []),
-        ]
-        found = []
-        for left, right, order, row, inside in pairs:
-            constant, smooth, white = self.patterns(cell, row)
-            powers = [1.5**order * constant, 2.5**order * smooth, 2.5**order * white]
-            powers += [constant * each for each in inside]
-            found += [p * (np.outer(left, right) + np.outer(right, left)) / 2 for p in powers]
-        return np.array(found)
+        """The matrix between channels that each amplitude adds to C, at the rms of its prior."""
+        return (
+            np.array([matrix for matrix, _, _ in self.terms(cell, params)])
+            * self.rms[:, None, None]
+        )
+
+    def without_cmb(self) -> tuple[Array, Array]:
+        """The amplitudes' Fisher matrix and their score at zero, by Fisher's scoring."""
+        flat = np.column_stack([self.spectra(START)[0], np.ones(self.nu.size)])
+        null = null_space((flat / np.linalg.norm(flat, axis=0)).T)
+        seen = []
+        for cell in self.cells:
+            precision = null @ np.linalg.solve(null.T @ cell.noise @ null, null.T)
+            columns = precision @ self.spectra(START)[1]
+            basis = np.linalg.qr(columns / np.linalg.norm(columns, axis=0))[0]
+            n, r, m = (
+                basis.T @ each @ basis
+                for each in (cell.noise, cell.products, self.variations(cell, START))
+            )
+            modes = self.effective_modes(cell, basis @ np.linalg.solve(n, basis.T), cell.noise)
+            seen.append((modes, n, r, m))
+        best = np.zeros(self.rms.size)
+        for _ in range(150):
+            fisher, score = np.zeros((best.size, best.size)), np.zeros(best.size)
+            for modes, n, r, m in seen:
+                inverse = np.linalg.inv(n + np.tensordot(best, m, 1))
+                fisher += modes * np.einsum("kab,lba->kl", inverse @ m, inverse @ m) / 2
+                score += modes * np.einsum("kab,ba->k", inverse @ m, inverse @ (r - n)) / 2
+            best += (np.linalg.solve(fisher + np.eye(best.size), score) - best) / 4
+        return fisher, score
+
+    def prior_rms(self) -> Array:
+        """Each group's ln w is the mean of its posterior, with the other groups held."""
+        fisher, score = self.without_cmb()
+        _, groups, orders = zip(*self.terms(self.cells[0], START), strict=True)
+        widths, trials = dict.fromkeys(groups, 0.5), 0.5 * np.exp(np.linspace(-3, 3, 25))
+
+        def deviance(group: tuple[int, int], width: float) -> float:
+            rms = np.array([(widths | {group: width})[each] for each in groups]) ** orders
+            hessian = fisher + np.diag(rms**-2.0)
+            volume = np.linalg.slogdet(hessian)[1] + 2 * np.log(rms).sum()
+            return volume - score @ np.linalg.solve(hessian, score) + np.log(width / 0.5) ** 2
+
+        for group in 2 * list(widths):
+            values = np.array([deviance(group, width) for width in trials])
+            weights = np.exp((values.min() - values) / 2)
+            widths[group] = np.exp(np.average(np.log(trials), weights=weights))
+        return np.array(
+            [widths[k] ** n * (3 if n == 2 else 1) for k, n in zip(groups, orders, strict=True)]
+        )
 
     def covariance(self, cell: Cell, params: Point, amplitudes: Array) -> Array:
         """C."""

@@ -71,7 +71,7 @@ def _stored(
     print(name, flush=True)
     sizes = [f"{size:.6e}" for size in RawMaps.of(simulation, 0).maps.std(axis=(1, 2))]
     path = study.store / f"{name}.jsonl"
-    rows = stored_rows(path, joblib.hash(repr([sizes, settings, LMAX])))
+    _, rows = stored_rows(path, joblib.hash(repr([sizes, settings, LMAX])))
     for index in (index for index in range(count) if index not in rows):
         with threadpool_limits(1):
             rows[index] = {"realization": index, **compute(index)}

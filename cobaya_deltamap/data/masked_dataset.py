@@ -149,7 +149,7 @@ class MaskedDataset(Dataset):
             return ""
         return (
             "This wavelet part is from an earlier release, and has no EB. Prepare the dataset "
-            "again to give it polarization angles."
+            "again to give it polarization angles, and a prior that holds on very variable skies."
         )
 
     def misfit_cause(self, low: bool, row: int | None) -> str:

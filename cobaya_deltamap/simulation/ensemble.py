@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Protocol
@@ -16,11 +16,12 @@ from cobaya_deltamap.analysis.fitting import fit
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.resources import mpi_size, progress_bar, usable_cores
 from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.inference.posterior import Posterior
 from cobaya_deltamap.physics.cmb import Spectra
 
 Row = dict[str, Any]
-_FORMAT = 1
+_FORMAT = 2  # in format 1, wavelet parts have the fixed prior of release 0.1
 _LARGEST_BATCH = 20
 
 
@@ -44,6 +45,7 @@ class _Task:
     seed: int
     analysis: Callable[[Posterior], Mapping[str, Any]]
     options: Mapping[str, Any]
+    format: int = _FORMAT
 
     def __call__(self, indices: Sequence[int]) -> list[Row]:
         """Analyze a batch with one set-up. One thread makes the rounding the same everywhere."""
@@ -51,6 +53,8 @@ class _Task:
         with threadpool_limits(1):
             for index in indices:
                 dataset = self.simulation.realize((self.seed, index))
+                if self.format == 1 and isinstance(dataset, MaskedDataset) and dataset.cells:
+                    dataset = replace(dataset, cells=replace(dataset.cells, windowed=None))
                 posterior = (
                     posterior.with_maps(dataset)
                     if posterior and posterior.dataset.has_setup_of(dataset)
@@ -96,7 +100,10 @@ def run_ensemble(
     store = Path(output) if output and leads else None
     # This also completes the simulation's set-up, which the workers then receive.
     fingerprint = _on_all_ranks(world, task.fingerprint)[0]
-    rows = _on_all_ranks(world, lambda: stored_rows(store, fingerprint) if store else {})[0]
+    version, rows = _on_all_ranks(
+        world, lambda: stored_rows(store, fingerprint) if store else (_FORMAT, {})
+    )[0]
+    task = replace(task, format=version)
     pending = [index for index in range(count) if index not in rows]
     workers = world.size if world else jobs or usable_cores()
     size = int(np.clip(len(pending) // (4 * workers), 1, _LARGEST_BATCH))
@@ -118,25 +125,25 @@ def run_ensemble(
     return [rows[index] for index in range(count)]
 
 
-def stored_rows(store: Path, fingerprint: str) -> dict[int, Row]:
-    """The rows already in `store`. A last line that an interruption cut short is dropped."""
+def stored_rows(store: Path, fingerprint: str) -> tuple[int, dict[int, Row]]:
+    """The format of `store`, and its rows. A last line that was cut short is dropped."""
     header = {"format": _FORMAT, "ensemble": fingerprint}
     if not store.exists() or not store.stat().st_size:
         store.parent.mkdir(parents=True, exist_ok=True)
         store.write_text(json.dumps(header) + "\n", encoding="utf-8")
-        return {}
+        return _FORMAT, {}
     complete = store.read_bytes().rpartition(b"\n")[0]
     try:
         first, *rows = map(json.loads, complete.splitlines())
     except ValueError:
         first = None
-    if first != header:
+    if first not in (header, header | {"format": 1}):
         raise InputError(
             f"{store} does not hold this ensemble: its simulation, seed or options differ. "
             "Choose another output file, or delete it to start again."
         )
     os.truncate(store, len(complete) + 1)
-    return {row["realization"]: row for row in rows}
+    return first["format"], {row["realization"]: row for row in rows}
 
 
 def _mpi_world() -> Any:

@@ -111,6 +111,14 @@ class CellProblem:
             found = lower
         return found
 
+    def linearized(self) -> tuple[Array, Array]:
+        """The Gaussian likelihood that matches this one at its best fit without a CMB, but has no
+        prior: its Fisher matrix, and its score where the amplitudes are zero."""
+        found = self.solve(np.zeros(len(self.modes)))
+        information = self.free.curvature(self.modes, found.weights, found.weights) / 2
+        score = self._project(found.weighted - found.weights) / 2
+        return information, score + information @ found.amplitudes
+
     def _project(self, matrices: Array) -> Array:
         """Σ modes × tr(matrix C_k) for each amplitude."""
         return self.modes @ self.free.traces(matrices)
