@@ -65,7 +65,9 @@ def _channels(dataset: Dataset, found: Diagnosis) -> list[Summary]:
 
 def _template(found: Diagnosis) -> Summary:
     if not found.template:
-        return {"text": "The lensing template is not checked: no band has enough modes."}
+        return {
+            "text": "The lensing template is not checked: that needs more modes, or a good fit."
+        }
     return asdict(found.template) | {"text": str(found.template)}
 
 

@@ -103,7 +103,7 @@ def diagnose(
     blind = any(np.isnan(part.residuals.ratios).all() for part in parts)
     suspect = poor or blind or bool(_edges(found)) or not is_plausible(found)
     slip = None if mended else _find_slip(posterior, found, added, suspect, inspect_inputs)
-    template = match_template(posterior, found.params)
+    template = match_template(posterior, None if slip else found.params)
     doubts = [template.doubt] if template and template.doubt else []
     # Angles from a χ² take up some of any other fault.
     if isinstance(angles, Angles) and (slip or (poor and not mended and not angles.from_eb)):

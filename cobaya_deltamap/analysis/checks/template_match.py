@@ -92,10 +92,12 @@ class TemplateMatch:
         return None
 
 
-def match_template(posterior: Posterior, params: Mapping[str, float]) -> TemplateMatch | None:
-    """From the bands that the dataset records or, if it has none, from the exact part."""
+def match_template(
+    posterior: Posterior, params: Mapping[str, float] | None
+) -> TemplateMatch | None:
+    """From the bands that the dataset records or, if it has none, the exact part at a sound fit."""
     delensing = posterior.dataset.delensing
-    if delensing and not delensing.ell.size and posterior.keeps_maps:
+    if delensing and not delensing.ell.size and posterior.keeps_maps and params:
         delensing = _in_exact_part(posterior, delensing, params)
     return TemplateMatch.of(delensing)
 
