@@ -11,12 +11,11 @@ from cobaya_deltamap.analysis.checks.angles import Angles, measure_angles
 from cobaya_deltamap.analysis.coordinates import Coordinates
 from cobaya_deltamap.analysis.fitting import deviance, held, log_offsets
 from cobaya_deltamap.analysis.minimizer import hessian_at, minimize
-from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.simulation.cross_spectra import SpectraSimulation
 from cobaya_deltamap.simulation.presets import survey_preset
 
 from .analyses import Row
-from .report import offset, spread, table
+from .report import change_in_scatter, offset, spread, table
 from .skies import litebird, sky
 from .study import Results, Study
 
@@ -120,20 +119,13 @@ def polarization_angles(study: Study) -> dict[str, str]:
         cases = {"None": ideal, "Ignored": ignored, "Free": free}
         rows += [_row(title, case, found, ideal) for case, found in cases.items()]
         measured.append(_measurement(title, ideal, ignored, free))
-        costs[f"angles_cost_{name}"] = _cost(free["r"], ideal["r"])
+        costs[f"angles_cost_{name}"] = change_in_scatter(ideal["r"], free["r"])
     header = ("Data", "Angles", "Fits", "10³ r", "Bias / σ", "Shift / σ", "Excess of χ² / σ")
     checked = ("Miss of the common angle / °", "Its stated error / °", "χ² per angle")
     return costs | {
         "angles": table(header, rows),
         "angles_measured": table(("Data", *checked, "False alarms", "Detections"), measured),
     }
-
-
-def _cost(free: Array, ideal: Array) -> str:
-    """The change in the scatter of r, with its error from resampling the pairs."""
-    draws = np.random.default_rng(0).integers(free.size, size=(1000, free.size))
-    ratios = free[draws].std(axis=1) / ideal[draws].std(axis=1)
-    return f"{free.std() / ideal.std() - 1:+.1%} ± {ratios.std():.1%}"
 
 
 SECTIONS = (polarization_angles,)

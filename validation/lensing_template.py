@@ -10,13 +10,12 @@ import numpy as np
 from cobaya_deltamap import Posterior, SurveySimulation
 from cobaya_deltamap.analysis.checks.template_match import match_template
 from cobaya_deltamap.analysis.fitting import held
-from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.physics.cmb import reference_spectra
 from cobaya_deltamap.simulation.cross_spectra import SpectraSimulation
 
 from .analyses import Row
 from .lensed_sky import LensedSurvey, gaussian_share, stated_spectra
-from .report import offset, spread, table
+from .report import change_in_scatter, offset, spread, table
 from .skies import litebird, planck_mask, sky
 from .study import SHARED, Results, Study
 from .wavelet_part import estimate
@@ -73,16 +72,9 @@ def _cells(found: Results, case: str) -> list[object]:
     return [values.size, spread(values), offset(values, TRUE_R), f"{width:.2f}", f"{covered:.0%}"]
 
 
-def _gain(before: Array, after: Array) -> str:
-    """The change in the scatter, with its error from resampling the pairs."""
-    draws = np.random.default_rng(0).integers(before.size, size=(1000, before.size))
-    ratios = after[draws].std(axis=1) / before[draws].std(axis=1)
-    return f"{after.std() / before.std() - 1:+.0%} ± {ratios.std():.0%}"
-
-
 def _paired_rows(title: str, pair: list[Results], case: str, share: float) -> list[list[object]]:
     before, after = pair
-    gain = _gain(before[f"{case}_r"], after[f"{case}_r"])
+    gain = change_in_scatter(before[f"{case}_r"], after[f"{case}_r"])
     return [
         [title, case, "0", *_cells(before, case), ""],
         ["", "", f"{share:.0%}", *_cells(after, case), gain],
