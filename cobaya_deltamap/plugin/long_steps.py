@@ -4,6 +4,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from cobaya.model import LogPosterior
 
 from cobaya_deltamap.base.arrays import Array
 
@@ -12,6 +13,7 @@ from .proposals import Proposals, blind_step
 
 _RANDOM_WALK_SHARE = 0.1  # these keep a chain moving where the fit is poor
 _ACCEPTANCE = 0.3
+_LARGEST_PRIOR_CHANGE = 50.0  # in its logarithm: from the mean to 10σ
 # Beside √size for a block's step: the weight of r's own step, and of all the others' together.
 _WEIGHT_OF_R, _WEIGHT_OF_OTHERS = 1.5, 0.3
 
@@ -76,8 +78,16 @@ class _LongSteps:
         return accept
 
     def _try(self, trial: Array, hastings: float) -> bool:
-        sampler = self._sampler
-        result = sampler.model.logposterior(trial)
+        """A step that changes the prior enormously is refused unseen, and so is its reverse.
+
+        Far out in a Gaussian prior, a spectrum can be too steep to have a likelihood at all.
+        """
+        sampler, prior = self._sampler, self._sampler.model.prior
+        change = prior.logps_internal(trial) - prior.logps_internal(sampler.current_point.values)
+        if abs(change) > _LARGEST_PRIOR_CHANGE:
+            result = LogPosterior(logpost=-np.inf, logpriors=[-np.inf], loglikes=[])
+        else:
+            result = sampler.model.logposterior(trial)
         # The sampler divides both by its temperature, which must not apply to the proposal.
         corrected = result.logpost + sampler.temperature * hastings
         accept = bool(sampler.metropolis_accept(corrected, sampler.current_point.logpost))

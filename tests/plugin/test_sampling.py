@@ -37,6 +37,18 @@ def test_long_steps_sample_a_skewed_bounded_posterior():
     assert np.corrcoef(z[:-4], z[4:])[0, 1] < 0.25  # 0.5 for the random walk alone
 
 
+def test_no_long_step_asks_for_the_likelihood_far_out_in_a_gaussian_prior():
+    asked = []
+    info = {
+        "likelihood": {"flat": lambda x: asked.append(x) or 0.0},
+        "params": {"x": {"prior": {"dist": "norm", "loc": 0, "scale": 1}, "ref": 0}},
+    }
+    mcmc = {"callback_function": "import_module('cobaya_deltamap').long_steps", "seed": 0}
+    mcmc |= {"max_samples": 3000, "Rminus1_stop": 0, "learn_every": 500}
+    chain = run(info | {"sampler": {"mcmc": mcmc}})[1].samples()
+    assert np.abs(asked).max() < 20 and chain.cov()[0, 0] == pytest.approx(1, abs=0.1)
+
+
 def fitted(rng, weights=None):
     """Proposals for correlated samples, whose second column is skewed. The last is the slowest."""
     samples = rng.standard_normal((500, 3))
