@@ -26,6 +26,7 @@ from cobaya_deltamap.inference.maps.exact_path import planned_path
 from cobaya_deltamap.inference.options import PARTS, Options
 from cobaya_deltamap.inference.part import Evaluation
 from cobaya_deltamap.inference.posterior import Posterior
+from cobaya_deltamap.inference.second_core import on_two_cores
 from cobaya_deltamap.physics.cosmological_model import FACTORS, CosmologicalModel
 from cobaya_deltamap.physics.cosmology import Cosmology
 from cobaya_deltamap.simulation.simulator import built_in_simulation
@@ -165,13 +166,14 @@ class DeltaMap(Likelihood):
             self._keep_path(chosen)
             # Cobaya decides what is free, and the theory code gives the spectra at each point.
             amplitudes = CosmologicalModel(("s", *{LENSING.name} & set(chosen)))
-            self.posterior = Posterior(
+            posterior = Posterior(
                 self._data,
                 spectra=Cosmology.of(amplitudes, self._data.lmax),
                 systematics=chosen,
                 progress=mpi.is_main_process(),
                 **self._options,
             )
+        self.posterior = on_two_cores(posterior)
         self._describe()
         if self.speed <= 0:  # an estimate, until the sampler measures it
             self.speed = 1 / (
