@@ -14,7 +14,8 @@ from threadpoolctl import threadpool_limits
 
 from cobaya_deltamap.analysis.fitting import fit
 from cobaya_deltamap.base.errors import InputError
-from cobaya_deltamap.base.resources import mpi_size, progress_bar, usable_cores
+from cobaya_deltamap.base.ranks import mpi_world, on_all_ranks
+from cobaya_deltamap.base.resources import progress_bar, usable_cores
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.inference.posterior import Posterior
@@ -95,12 +96,12 @@ def run_ensemble(
         raise InputError("An ensemble needs at least one realization and one job.")
     if simulation.spectra:
         options.setdefault("spectra", simulation.spectra)
-    task, world = _Task(simulation, seed, analysis, options), _mpi_world()
+    task, world = _Task(simulation, seed, analysis, options), mpi_world()
     leads = world is None or world.rank == 0
     store = Path(output) if output and leads else None
     # This also completes the simulation's set-up, which the workers then receive.
-    fingerprint = _on_all_ranks(world, task.fingerprint)[0]
-    version, rows = _on_all_ranks(
+    fingerprint = on_all_ranks(world, task.fingerprint)[0]
+    version, rows = on_all_ranks(
         world, lambda: stored_rows(store, fingerprint) if store else (_FORMAT, {})
     )[0]
     task = replace(task, format=version)
@@ -146,32 +147,7 @@ def stored_rows(store: Path, fingerprint: str) -> tuple[int, dict[int, Row]]:
     return first["format"], {row["realization"]: row for row in rows}
 
 
-def _mpi_world() -> Any:
-    if mpi_size() == 1:
-        return None
-    try:
-        from mpi4py import MPI
-    except ImportError as error:
-        raise InputError("Running under MPI needs mpi4py: install the `mpi` extra.") from error
-    return MPI.COMM_WORLD
-
-
-def _on_all_ranks(world: Any, work: Callable[[], Any]) -> list[Any]:
-    """Every rank's result. An error on one rank is raised on all, so that none waits for ever."""
-    if world is None:
-        return [work()]
-    try:
-        outcome = work()
-    except Exception as error:
-        outcome = error
-    outcomes = world.allgather(outcome)
-    for outcome in outcomes:
-        if isinstance(outcome, Exception):
-            raise outcome
-    return outcomes
-
-
 def _over_ranks(task: _Task, batches: list[list[int]], world: Any) -> Iterator[list[Row]]:
     for start in range(0, len(batches), world.size):
         mine = batches[start + world.rank] if start + world.rank < len(batches) else []
-        yield from _on_all_ranks(world, lambda mine=mine: task(mine))  # type: ignore[misc]
+        yield from on_all_ranks(world, lambda mine=mine: task(mine))  # type: ignore[misc]
