@@ -1,5 +1,6 @@
-"""The figure of a component separation."""
+"""The figures of a component separation."""
 
+from dataclasses import dataclass
 from pathlib import Path
 
 import healpy as hp
@@ -8,37 +9,70 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from cobaya_deltamap.analysis.separation import Separation
+from cobaya_deltamap.base.arrays import Array
 
 _PAIRS_PER_ROW = 3
+_COLOURS = colormaps["RdBu_r"].with_extremes(bad="0.75", under="white")
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """A map to show. Its title and its unit are plain text."""
+
+    title: str
+    unit: str
+    qu: Array
+    residual: bool = False
+
+    @property
+    def scale(self) -> float:
+        """The end of the colour range, to two digits."""
+        return float(f"{np.nanmax(np.abs(self.qu)):.2g}") or 1.0
+
+    def projected(self, width: int) -> list[Array]:
+        """Q and U within that range, in Mollweide's projection. Off the sphere they are lower."""
+        nside, scale = hp.npix2nside(self.qu.shape[-1]), self.scale
+        projector = hp.projector.MollweideProj(xsize=width)
+        images = [
+            projector.projmap(each, lambda x, y, z: hp.vec2pix(nside, x, y, z))
+            for each in self.qu.clip(-scale, scale)
+        ]
+        return [np.where(np.isinf(each), -2 * scale, each) for each in images]
+
+    def picture(self, width: int) -> Array:
+        """Q beside U, as rows of RGBA bytes from the top."""
+        pair = np.hstack(self.projected(width // 2))[::-1]
+        return _COLOURS((pair / self.scale + 1) / 2, bytes=True)
+
+
+def panels(separation: Separation) -> list[Panel]:
+    """The CMB, each foreground map, and each channel's residual."""
+    found = [Panel("CMB", "µK", separation.cmb)]
+    for item in separation.foregrounds:
+        title = " × δ".join([item.component, *item.factors])
+        unit = f"µK_RJ at {item.frequency:g} GHz" + " × δ" * len(item.factors)
+        found.append(Panel(title, unit, item.qu))
+    for label, qu in separation.residuals.items():
+        if np.nan_to_num(qu).any():  # the minimum number of channels leaves none
+            found.append(Panel(f"{label} residual", "µK", qu, residual=True))
+    return found
 
 
 def plot_separation(separation: Separation, path: Path) -> None:
-    """Q and U of the CMB, of each foreground map, and of each channel's residual."""
-    panels = [("CMB", "µK", separation.cmb)]
-    for item in separation.foregrounds:
-        title = " × δ".join([item.component, *item.factors])
-        unit = f"µK$_{{RJ}}$ at {item.frequency:g} GHz" + " × δ" * len(item.factors)
-        panels.append((title, unit, item.qu))
-    for label, qu in separation.residuals.items():
-        if np.nan_to_num(qu).any():  # the minimum number of channels leaves none
-            panels.append((f"{label} residual", "µK", qu))
-    rows = -(-len(panels) // _PAIRS_PER_ROW)
+    """Q and U of all the `panels`."""
+    shown = panels(separation)
+    rows = -(-len(shown) // _PAIRS_PER_ROW)
     figure = Figure(figsize=(5.4 * _PAIRS_PER_ROW, 1.65 * rows), layout="constrained")
     grid = figure.add_gridspec(rows, 2 * _PAIRS_PER_ROW)
-    nside = hp.npix2nside(separation.cmb.shape[-1])
-    projector = hp.projector.MollweideProj(xsize=300)
-    colours = colormaps["RdBu_r"].with_extremes(bad="0.75", under="white")
-    for index, (title, unit, qu) in enumerate(panels):
-        scale, pair = np.nanmax(np.abs(qu)), []
-        for offset, stokes in enumerate("QU"):
-            values = projector.projmap(qu[offset], lambda x, y, z: hp.vec2pix(nside, x, y, z))
+    for index, panel in enumerate(shown):
+        scale, pair = panel.scale, []
+        for offset, values in enumerate(panel.projected(300)):
             axes = figure.add_subplot(grid[2 * index + offset])
-            shown = np.where(np.isinf(values), -2 * scale, values)  # off the sphere
-            image = axes.imshow(shown, origin="lower", cmap=colours, vmin=-scale, vmax=scale)
-            axes.set_title(f"{title}: {stokes}", fontsize="small", parse_math=False)
+            image = axes.imshow(values, origin="lower", cmap=_COLOURS, vmin=-scale, vmax=scale)
+            axes.set_title(f"{panel.title}: {'QU'[offset]}", fontsize="small", parse_math=False)
             axes.set_axis_off()
             pair.append(axes)
         bar = figure.colorbar(image, ax=pair, shrink=0.7, aspect=12, pad=0.02)
-        bar.set_label(unit, fontsize="x-small")
+        bar.set_label(panel.unit, fontsize="x-small")
         bar.ax.tick_params(labelsize="x-small")
     figure.savefig(path, dpi=100)

@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from getdist import plots
+from matplotlib import pyplot
 
 from .text import is_valid, printable
 
@@ -14,7 +15,8 @@ def plot_triangle(
     labels: Sequence[str],
     names: Sequence[str],
     inputs: Mapping[str, float],
-    path: Path,
+    path: Path | BinaryIO,
+    dpi: int = 110,
 ) -> None:
     """Overlay GetDist `samples` in the parameters `names`, with dashed lines at `inputs`."""
     for each in samples:
@@ -34,4 +36,7 @@ def plot_triangle(
         markers={name: inputs[name] for name in names if name in inputs},
         marker_args={"color": "k", "lw": 1},
     )
-    plotter.export(str(path), dpi=110)
+    plotter.fig.savefig(
+        path, dpi=dpi, bbox_extra_artists=plotter.extra_artists, bbox_inches="tight"
+    )
+    pyplot.close(plotter.fig)
