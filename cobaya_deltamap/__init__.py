@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from .simulation.simulator import Simulation
     from .simulation.sky import Sky
     from .simulation.survey import SurveySimulation
+    from .workflow.analyze import analyze
 
 _MODULES = {
     "Dataset": "data.dataset",
@@ -52,6 +53,7 @@ _MODULES = {
     "Spectrum": "physics.emission",
     "StopAtPrecision": "plugin.stopping",
     "SurveySimulation": "simulation.survey",
+    "analyze": "workflow.analyze",
     "band_spectrum": "analysis.spectrum",
     "beside_run_file": "plugin.paths",
     "check_expansion": "analysis.checks.expansion_order",
@@ -70,9 +72,9 @@ _MODULES = {
 __all__ = [
     "Dataset", "DeltaMap", "FastCAMB", "FixedCAMB", "InputError", "Parameter", "Posterior",
     "Simulation", "Sky", "Spectra", "SpectraSimulation", "Spectrum", "StopAtPrecision",
-    "SurveySimulation", "__version__", "band_spectrum", "beside_run_file", "check_expansion",
-    "check_robustness", "fit", "forecast", "free_tau", "load_dataset", "long_steps", "null_test",
-    "prepare", "run_ensemble", "save_dataset",
+    "SurveySimulation", "__version__", "analyze", "band_spectrum", "beside_run_file",
+    "check_expansion", "check_robustness", "fit", "forecast", "free_tau", "load_dataset",
+    "long_steps", "null_test", "prepare", "run_ensemble", "save_dataset",
 ]  # fmt: skip
 
 # Cobaya pickles the options of a chain that was started from Python, and a pickle names the module

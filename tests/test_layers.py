@@ -17,6 +17,8 @@ LAYERS = [
     "plugin",
     "results",
     "plots",
+    "report",
+    "workflow",
     "cli",
 ]
 

@@ -15,8 +15,9 @@ from cobaya_deltamap.files.datasets.run_file import run_cosmology
 from cobaya_deltamap.files.datasets.store import load_dataset
 from cobaya_deltamap.inference.options import Options
 from cobaya_deltamap.inference.posterior import NO_REIONIZATION, Posterior
-from cobaya_deltamap.physics.cmb import PAPER_COSMOLOGY, amplitude_advice, check_settings
+from cobaya_deltamap.physics.cmb import PAPER_COSMOLOGY, amplitude_advice
 from cobaya_deltamap.physics.cosmological_model import FREEABLE, CosmologicalModel
+from cobaya_deltamap.preparation.recording import adjusted
 
 from .output import warn
 
@@ -29,15 +30,6 @@ def model_options(arguments: argparse.Namespace) -> dict[str, Any]:
     given = {name: getattr(arguments, name, None) for name in Options.names()}
     given["systematics"] = arguments.free
     return {name: value for name, value in given.items() if value is not None}
-
-
-def changed_cosmology(model: CosmologicalModel, arguments: argparse.Namespace) -> CosmologicalModel:
-    """`model` after --cosmology, --free-tau and --free, in that order."""
-    changed = model.updated(dict(arguments.cosmology))
-    check_settings(changed.settings)
-    if arguments.free_tau:
-        changed = changed.freeing("tau", instead_of={"s"} - dict(arguments.cosmology).keys())
-    return changed.freeing(*FREEABLE.keys() & (arguments.free or ()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +68,10 @@ class Choice:
             taken = {k: v for k, v in chain.options.items() if k not in arguments.without}
             options = taken | options
         before = stated.cosmological_model
-        model = _with_parameters(changed_cosmology(before, arguments), values)
+        model = adjusted(
+            before, dict(arguments.cosmology), arguments.free_tau, arguments.free or ()
+        )
+        model = _with_parameters(model, values)
         if model.settings != before.settings and (
             advice := amplitude_advice(model.settings, before.settings)
         ):

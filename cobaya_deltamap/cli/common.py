@@ -75,7 +75,7 @@ def add_model(parser: argparse.ArgumentParser, *, without: Sequence[str] = ()) -
 
 
 def add_cosmology(parser: argparse._ActionsContainer) -> None:
-    """With --free, the options that `choice.changed_cosmology` reads."""
+    """With --free, the options that change a cosmological model."""
     add_values(
         parser,
         "--cosmology",
@@ -101,9 +101,9 @@ def add_values(parser: argparse._ActionsContainer, flag: str, text: str) -> None
     )
 
 
-def add_output(parser: argparse.ArgumentParser) -> None:
+def add_output(parser: argparse.ArgumentParser, force: str = "overwrite existing files") -> None:
     parser.add_argument("--out", required=True, metavar="DIR", help="folder to write into")
-    parser.add_argument("--force", action="store_true", help="overwrite existing files")
+    parser.add_argument("--force", action="store_true", help=force)
 
 
 def add_window(parser: argparse._ActionsContainer) -> None:

@@ -13,6 +13,7 @@ from cobaya_deltamap.base.version import __version__
 
 from . import terminal
 from .commands import (
+    analyze,
     check,
     clean,
     fit,
@@ -25,14 +26,17 @@ from .commands import (
     spectrum,
 )
 
-_COMMANDS = (prepare, check, fit, clean, spectrum, plot, robustness, null_test, forecast, simulate)
+_COMMANDS = (
+    *(analyze, prepare, check, fit, clean, spectrum, plot),
+    *(robustness, null_test, forecast, simulate),
+)
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="cobaya-deltamap",
-        description="Prepare, check, fit and simulate datasets for the Delta-map likelihood. "
-        "Sample it with cobaya-run.",
+        description="The Delta-map likelihood of r. `analyze` takes a survey to a report. The "
+        "other commands are its steps, forecasts and simulations.",
     )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(required=True, metavar="COMMAND", title="commands")

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from cobaya_deltamap.base.columns import Block, Rows, plain_text
+from cobaya_deltamap.files.output import plain_data
 
 UNTRUSTWORTHY = 3
 """The exit status of a fit that did not converge, or of a test that failed."""
@@ -23,7 +24,7 @@ def print_blocks(blocks: Iterable[Block]) -> None:
 
 def print_json(content: Mapping[str, Any]) -> None:
     """Strict JSON, with null for NaN."""
-    print(json.dumps(json.loads(json.dumps(content), parse_constant=lambda _: None)))
+    print(json.dumps(plain_data(content)))
 
 
 def level(noise: float, form: str = ".3g") -> str:

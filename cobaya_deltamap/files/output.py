@@ -1,5 +1,6 @@
 """Writing a set of files so that an interruption leaves either all of them or none."""
 
+import json
 import os
 import shutil
 import signal
@@ -7,6 +8,7 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from cobaya_deltamap.base.errors import InputError
 
@@ -69,6 +71,40 @@ def staged(folder: Path, *, force: bool, inputs: Iterable[Path] = ()) -> Iterato
                 os.replace(stage / name, folder / name)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+def write_whole(path: Path, text: str) -> None:
+    """Write or replace one text file."""
+    with staged(path.parent, force=True) as stage:
+        (stage / path.name).write_text(text, encoding="utf-8")
+
+
+@contextmanager
+def set_aside(folder: Path, paths: Iterable[Path]) -> Iterator[None]:
+    """Delete these files within `folder` before the block, but bring them back if it fails."""
+    with tempfile.TemporaryDirectory(prefix=".replaced-", dir=folder) as scratch:
+        places = {path: Path(scratch, path.name) for path in paths if path.exists()}
+        try:
+            for path, place in places.items():
+                shutil.move(path, place)
+            yield
+        except BaseException:
+            with _uninterrupted():
+                for path, place in places.items():
+                    if place.exists():
+                        shutil.move(place, path)
+            raise
+
+
+def plain_data(content: Any) -> Any:
+    """`content` as strict JSON holds it: lists for arrays and tuples, and None for NaN."""
+
+    def convert(value: Any) -> Any:
+        if not hasattr(value, "tolist"):
+            raise InputError(f"{value!r} cannot be recorded. Give a number, a name or a mapping.")
+        return value.tolist()
+
+    return json.loads(json.dumps(content, default=convert), parse_constant=lambda _: None)
 
 
 @contextmanager

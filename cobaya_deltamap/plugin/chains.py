@@ -141,10 +141,14 @@ class Run:
         return [block for block in blocks if {"foregrounds", "determinant"} <= set(block or {})]
 
     @property
+    def checkpoint(self) -> dict[str, Any]:
+        """The sampler's last state, if it keeps one."""
+        return next(iter(_load(f"{self.root}.checkpoint").get("sampler", {}).values()), {})
+
+    @property
     def converged(self) -> bool:
         """False if the sampler's checkpoint says that it has not finished."""
-        states = _load(f"{self.root}.checkpoint").get("sampler", {}).values()
-        finished = all(state.get("converged", True) for state in states)
+        finished = self.checkpoint.get("converged", True)
         return finished and (self._parent is None or self._parent.converged)
 
     def samples(self, burn_in: float | None = None) -> Any:

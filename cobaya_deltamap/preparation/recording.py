@@ -1,7 +1,7 @@
 """The model that `prepare` records in a dataset."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,8 +10,8 @@ from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.stated_model import StatedModel
 from cobaya_deltamap.files.datasets.run_file import run_cosmology, suited_foregrounds
 from cobaya_deltamap.inference.posterior import NO_REIONIZATION
-from cobaya_deltamap.physics.cmb import REFERENCE_LMAX, amplitude_advice
-from cobaya_deltamap.physics.cosmological_model import FACTORS, CosmologicalModel
+from cobaya_deltamap.physics.cmb import REFERENCE_LMAX, amplitude_advice, check_settings
+from cobaya_deltamap.physics.cosmological_model import FACTORS, FREEABLE, CosmologicalModel
 from cobaya_deltamap.physics.cosmology import Cosmology, lensed
 from cobaya_deltamap.physics.foregrounds import DEFAULT_FOREGROUNDS
 
@@ -37,6 +37,17 @@ def with_model(dataset: Dataset, *changes: Change | None, where: str) -> Dataset
     for note in stated.notes():
         log.warning("%s", note)
     return replace(dataset, stated_model=stated)
+
+
+def adjusted(
+    model: CosmologicalModel, values: Mapping[str, Any], free_tau: bool, free: Collection[str]
+) -> CosmologicalModel:
+    """`model` with these `values`, then with τ in place of s, and then with `free` free too."""
+    changed = model.updated(values)
+    check_settings(changed.settings)
+    if free_tau:
+        changed = changed.freeing("tau", instead_of={"s"} - values.keys())
+    return changed.freeing(*FREEABLE.keys() & free)
 
 
 def _changed(model: CosmologicalModel, changes: list[Change]) -> CosmologicalModel:

@@ -7,6 +7,7 @@ and hardly masks the Galaxy. Of cross-spectra it keeps BB, in the bands whose ce
 """
 
 import argparse
+from typing import Any
 
 from cobaya_deltamap.cli import common
 from cobaya_deltamap.files.datasets.run_file import RUN_FILE
@@ -14,13 +15,17 @@ from cobaya_deltamap.preparation.pipeline import prepare
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    common.add_output(parser)
+    add_survey(parser)
+
+
+def add_survey(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "survey",
         metavar="SURVEY",
         help="YAML file that lists the maps or the spectra; a CosmoMC .dataset or SACC file; or "
         "bicep_keck_2018, as cobaya-install gets it",
     )
-    common.add_output(parser)
     parser.add_argument("--channels", nargs="+", metavar="NAME", help="use only these channels")
     parser.add_argument(
         "--lmin", type=int, help="lowest multipole; above the exact part's it leaves that part out"
@@ -49,19 +54,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def survey_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The keywords of `prepare` that those arguments give."""
+    names = ("nside", "seed", "lmin", "lmax", "exact_lmax", "approximate_beams")
+    given = {name: getattr(arguments, name) for name in names}
+    return given | {"channels": arguments.channels or (), "fwhm_arcmin": arguments.fwhm}
+
+
 def run(arguments: argparse.Namespace) -> None:
-    path = prepare(
-        arguments.survey,
-        nside=arguments.nside,
-        seed=arguments.seed,
-        out=arguments.out,
-        lmin=arguments.lmin,
-        lmax=arguments.lmax,
-        exact_lmax=arguments.exact_lmax,
-        channels=arguments.channels or (),
-        fwhm_arcmin=arguments.fwhm,
-        approximate_beams=arguments.approximate_beams,
-        force=arguments.force,
-    )
+    options = survey_options(arguments)
+    path = prepare(arguments.survey, out=arguments.out, force=arguments.force, **options)
     print(f"Wrote {path}. Next:\n  cobaya-deltamap check {path.parent}")
     print(f"  cobaya-run {path.with_name(RUN_FILE)}")

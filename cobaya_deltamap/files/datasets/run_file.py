@@ -3,14 +3,17 @@
 import logging
 import math
 import textwrap
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import yaml
 
+from cobaya_deltamap.base.errors import choose
 from cobaya_deltamap.base.parameters import OPTICAL_DEPTH
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.smoothed_dataset import SmoothedDataset
+from cobaya_deltamap.data.systematics import matching_names, systematic_parameters
 from cobaya_deltamap.physics.cmb import PAPER_COSMOLOGY, damped_amplitude, overridden
 from cobaya_deltamap.physics.cosmological_model import CosmologicalModel
 from cobaya_deltamap.physics.foregrounds import DEFAULT_FOREGROUNDS
@@ -83,8 +86,10 @@ _SMALLER_MODELS = {  # by the number of frequencies
 }
 
 
-def run_file(dataset: Dataset, folder: Path) -> str:
-    """The text of the run file for the dataset in `folder`."""
+def run_file(dataset: Dataset, folder: Path, chosen: Mapping[str, Any] | None = None) -> str:
+    """The run file's text for the dataset in `folder`, with `chosen` options of `Posterior`."""
+    chosen = dict(chosen or {})
+    systematics = _systematics(dataset, chosen.pop("systematics", ()))
     foregrounds = suited_foregrounds(dataset)
     if foregrounds not in (DEFAULT_FOREGROUNDS, dataset.stated_model.foregrounds):
         log.warning(
@@ -104,15 +109,33 @@ def run_file(dataset: Dataset, folder: Path) -> str:
         dataset.window_of(channel) != dataset.window for channel in dataset.channels
     ):
         options["space"] = "harmonic"
+    options |= {name: _inline("none" if value == {} else value) for name, value in chosen.items()}
+    theory = _theory(dataset)
+    if systematics and "\nparams:" not in theory:
+        theory += "\nparams:\n"
     notes = stated.notes() + [_RECORDED] * bool(stated.priors or stated.cosmology)
     return _TEXT.format(
         heading=_RELATIVE if dataset.parts else _ABSOLUTE,
         options="\n".join(f"    {name}: {value}" for name, value in options.items()),
         notes="".join(f"    # {line}\n" for note in notes for line in textwrap.wrap(note, 94)),
-        theory=_theory(dataset),
+        theory=theory + systematics,
         sampler=_SAMPLER,
         output=place(CHAIN_ROOT),
     )
+
+
+def _systematics(dataset: Dataset, patterns: Sequence[str]) -> str:
+    """Their lines under `params`."""
+    known, lines = systematic_parameters(dataset.channels), []
+    for p in (known[choose("parameter", name, known)] for name in matching_names(patterns, known)):
+        entry = {
+            "prior": {"min": p.minimum, "max": p.maximum},
+            "proposal": p.step,
+            "latex": p.latex,
+        }
+        ref = {"dist": "norm", "loc": p.start, "scale": p.step}
+        lines.append(f"  {p.name}: {_inline(entry | {'ref': ref})}\n")
+    return "".join(lines)
 
 
 def run_cosmology(dataset: Dataset) -> CosmologicalModel:

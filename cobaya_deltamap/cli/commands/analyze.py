@@ -1,0 +1,68 @@
+"""Take a survey of maps or cross-spectra to r, and to a report.
+
+Prepares it, checks it, samples it with Cobaya and tests its robustness. DIR gets report.html and
+result.json, with the dataset, the run file and the chain. The same command resumes after an
+interruption, and runs one chain on each rank under mpirun. Exits with status 3 if r is not to be
+quoted: the check or a test of robustness has failed, or the chain has not converged.
+"""
+
+import argparse
+from pathlib import Path
+
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.resources import is_first_rank
+from cobaya_deltamap.cli import common, output
+from cobaya_deltamap.cli.choice import model_options
+from cobaya_deltamap.report.verdict import headline, verdict
+
+from . import prepare
+
+_FEWEST_SAMPLES = 100
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    common.add_output(parser, force="start again, and replace an earlier analysis and its chain")
+    prepare.add_survey(parser)
+    parser.add_argument(
+        "--ignore-check", action="store_true", help="sample even if the data fail the check"
+    )
+    parser.add_argument(
+        "--max-samples",
+        type=int,
+        metavar="N",
+        help="stop each chain at this length, converged or not",
+    )
+    common.add_model(parser, without=("cosmology", "parts", "space", "sky_fraction"))
+    common.add_cosmology(parser)
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from cobaya_deltamap.workflow.analyze import analyze
+    from cobaya_deltamap.workflow.outcome import REPORT_FILE, RESULT_FILE
+
+    try:
+        if (most := arguments.max_samples) is not None and most < _FEWEST_SAMPLES:
+            raise InputError(f"--max-samples must be at least {_FEWEST_SAMPLES}, not {most}.")
+        result = analyze(
+            arguments.survey,
+            out=arguments.out,
+            ignore_check=arguments.ignore_check,
+            mcmc={"max_samples": most} if most else {},
+            force=arguments.force,
+            cosmology=dict(arguments.cosmology) or None,
+            free_tau=arguments.free_tau,
+            **prepare.survey_options(arguments),
+            **model_options(arguments),
+        )
+    except InputError:
+        if is_first_rank():
+            raise
+        return 1
+    if is_first_rank():
+        for warning in result["warnings"]:
+            if warning["level"] != "assumption":
+                output.warn(warning["message"])
+        out = Path(arguments.out)
+        print(f"\n{headline(result)}\n{verdict(result)}")
+        print(f"The report is {out / REPORT_FILE}, and its numbers are in {out / RESULT_FILE}.")
+    return 0 if result["trusted"] else output.UNTRUSTWORTHY

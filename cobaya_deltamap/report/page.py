@@ -1,0 +1,270 @@
+"""The sections of the report, from the result down to what is needed to repeat it."""
+
+from collections.abc import Iterator, Mapping
+from importlib.resources import files
+from pathlib import PurePath
+from typing import Any
+from xml.etree.ElementTree import Element
+
+from cobaya_deltamap.analysis.checks.diagnostics import RARE
+from cobaya_deltamap.analysis.checks.robustness import BY_CHANCE
+from cobaya_deltamap.results import Summary
+from cobaya_deltamap.results.check import NO_SPARE_CHANNEL, angle_blocks, channel_table
+from cobaya_deltamap.results.robustness import robustness_blocks
+from cobaya_deltamap.results.spectrum import band_table
+
+from . import markup, verdict
+from .markup import Content, blocks, facts, image, prose, table, tag
+
+Figures = Mapping[str, Any]
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STAGES = {
+    "prepare": "Preparation",
+    "check": "Check",
+    "chain": "Chain",
+    "robustness": "Robustness",
+}
+_MEANINGS = {
+    "r": "tensor-to-scalar ratio",
+    "tau": "optical depth to reionization",
+    "s": "factor on the scalar spectra",
+    "A_lens": "factor on the lensing B modes",
+    "beta_s": "synchrotron index",
+    "beta_d": "dust index",
+    "T_d": "dust temperature in K",
+}
+_MEANINGS_BY_PREFIX = {
+    "sigma": "rms over the sky",
+    "corr": "correlation over the sky",
+    "curvature": "mean curvature of the spectrum",
+    "turned": "share of variations from several clouds",
+    "angle": "polarization angle in degrees",
+    "gain": "gain",
+    "shift": "band shift in GHz",
+}
+
+
+def render(result: Summary, figures: Figures) -> str:
+    """The report of a result as result.json holds it. The figures are PNG files in base 64."""
+    sections = {
+        "Warnings": _warnings(result),
+        "Parameters": _parameters(result, figures),
+        "Band powers": _band_powers(result, figures),
+        "Maps": _maps(figures),
+        "Goodness of fit": _goodness(result["check"]),
+        "Robustness": _robustness(result["robustness"]),
+        "Channels": _channels(result),
+        "Versions and citation": _record(result),
+    }
+    filled = {title: content for title, each in sections.items() if (content := list(each))}
+    anchors = {title: title.lower().replace(" ", "-") for title in filled}
+    caution = " (not to be quoted)" * bool(result["r"] and not result["trusted"])
+    head = [
+        tag("meta", charset="utf-8"),
+        tag("meta", name="viewport", content="width=device-width, initial-scale=1"),
+        tag("meta", **{"http-equiv": "Content-Security-Policy", "content": _POLICY}),
+        tag("title", f"{verdict.headline(result)}{caution} · {_name(result)}"),
+        tag("style", files(__package__).joinpath("style.css").read_text(encoding="utf-8")),
+    ]
+    body = [
+        _top(result, figures),
+        tag("nav", *(tag("a", title, href=f"#{anchor}") for title, anchor in anchors.items())),
+        *(tag("section", tag("h2", t), *content, id=anchors[t]) for t, content in filled.items()),
+    ]
+    return markup.document(head, body)
+
+
+def _name(result: Summary) -> str:
+    """Most surveys are called survey.yaml, so the folder goes with it."""
+    return "/".join(PurePath(result["survey"]).parts[-2:])
+
+
+def _top(result: Summary, figures: Figures) -> Element:
+    r, check = result["r"], result["check"]
+    sky = check["sky_fraction"] and f", on {check['sky_fraction']:.0%} of the sky"
+    numbers: list[tuple[str, Content]] = []
+    if r and r["interval_95"][0] is not None:
+        numbers += [(f"{level}% interval", verdict.interval(r, level)) for level in (68, 95)]
+    elif r:
+        numbers.append(("Mean", verdict.with_error(r)))
+    if r and r["input"] is not None:
+        numbers.append(("Simulated with", f"r = {r['input']:g}"))
+    numbers += [
+        ("Data", f"{len(check['channels'])} channels. {check['data']}{sky or ''}"),
+        ("Cosmology", result["model"]["description"]),
+    ]
+    count = sum(each["level"] != "assumption" for each in result["warnings"])
+    more = tag(
+        "a", f"Read the {f'{count} warnings' if count > 1 else 'warning'}.", href="#warnings"
+    )
+    state = "bad" if not result["trusted"] else "mixed" if count else "good"
+    return tag(
+        f"header.{state}",
+        tag("p.eyebrow", f"Delta-map analysis of {_name(result)}"),
+        tag("h1", verdict.headline(result)),
+        tag("p.verdict", *prose(verdict.verdict(result)), " ", more if count else None),
+        tag("div.summary", facts(numbers), r and image(figures["r"], "The posterior of r")),
+    )
+
+
+def _warnings(result: Summary) -> Iterator[Content]:
+    warnings = [each for each in result["warnings"] if each["level"] != "assumption"]
+    for each in warnings:
+        text = tag("p", *prose(each["message"]))
+        yield tag(f"div.warning.{each['level']}", tag("h3", _STAGES[each["stage"]]), text)
+    if assumed := [each["message"] for each in result["warnings"] if each["level"] == "assumption"]:
+        remedy = "To change one, edit `priors` in dataset.yaml, move the folder `chains` away, "
+        remedy += "and run the analysis again."
+        items = tag("ul", *(tag("li", message) for message in assumed))
+        yield tag(
+            "div.warning.assumption", tag("h3", "Assumptions"), items, tag("p", *prose(remedy))
+        )
+    elif not warnings:
+        yield tag("p", "None, from the preparation, the check, the chain or the robustness tests.")
+
+
+def _parameters(result: Summary, figures: Figures) -> Iterator[Content]:
+    if not (chain := result["chain"]):
+        return
+    inputs = any(p["input"] is not None for p in result["parameters"].values())
+    yield tag(
+        "figure",
+        image(figures["triangle"], "Triangle plot of the main parameters"),
+        tag(
+            "figcaption",
+            "The contours hold 68% and 95% of the posterior, marginalized over all other "
+            "parameters." + " Dashed lines mark the simulation's inputs." * inputs,
+        ),
+    )
+    rows = [["parameter", "mean ± std", "95%", "best fit", "input", "meaning"]]
+    for name, p in result["parameters"].items():
+        meaning = _MEANINGS.get(name) or _MEANINGS_BY_PREFIX.get(name.split("_")[0], "")
+        best, true = (
+            "-" if p[key] is None else verdict.to_error(p[key], p["std"])
+            for key in ("best_fit", "input")
+        )
+        rows.append([name, verdict.with_error(p), verdict.interval(p, 95), best, true, meaning])
+    yield table(rows if inputs else [row[:4] + row[5:] for row in rows])
+    count, error = chain["chains"], result["r"]["upper_limit_error"]
+    text = f"These are {chain['samples']:,} samples of {count} Markov chain{'s' * (count > 1)}, "
+    text += f"after a burn-in of {chain['burn_in']:.0%}. "
+    if chain["Rminus1"] is not None:
+        between = "between them" if count > 1 else "between its parts"
+        text += f"The Gelman-Rubin R − 1 {between} is {chain['Rminus1']:.2g}. "
+    if error is not None and result["r"]["interval_95"][0] is None:
+        text += f"The limit on r has a Monte Carlo error of {verdict.to_error(error, error)}."
+    yield tag("p", text)
+
+
+def _band_powers(result: Summary, figures: Figures) -> Iterator[Content]:
+    if not result["band_powers"]:
+        return
+    yield tag(
+        "p",
+        "The spectra of the cleaned CMB. The curve is the best fit of the chain's model, whose r "
+        "is the peak of the posterior and not its mean. The errors include cosmic variance.",
+    )
+    panels = figures["spectra"].items()
+    yield tag("div.panels", *(image(png, f"{field} band powers") for field, png in panels))
+    yield tag("details", tag("summary", "The numbers"), table(band_table(result["band_powers"])))
+
+
+def _maps(figures: Figures) -> Iterator[Content]:
+    def grid(panels: list[Summary]) -> Element:
+        return tag("div.maps", *map(_map, panels))
+
+    if not (panels := figures.get("maps")):
+        return
+    yield tag(
+        "p",
+        "Q (left) and U (right) on the largest scales, at the best fit. Grey is masked. A map "
+        "times δ shows how that spectral parameter varies over the sky.",
+    )
+    yield grid([panel for panel in panels if not panel["residual"]])
+    if residuals := [panel for panel in panels if panel["residual"]]:
+        advice = tag("p", "They should look like smoothed noise, and not like the Galaxy.")
+        yield tag("details", tag("summary", "Each channel's residual"), advice, grid(residuals))
+
+
+def _map(panel: Summary) -> Element:
+    scale = f"{panel['scale']:g}"
+    key = tag("span.key", f"−{scale}", tag("span.colours"), f"{scale} {panel['unit']}")
+    caption = tag("figcaption", tag("b", panel["title"]), key)
+    return tag("figure", image(panel["png"], f"Q and U of {panel['title']}"), caption)
+
+
+def _goodness(check: Summary) -> Iterator[Content]:
+    yield tag(
+        "p",
+        f"χ² at the best fit. A p-value within {RARE:g} of 0 or 1 fails. The cleaned noise is the "
+        "white level that is left in the CMB once the foregrounds are removed.",
+        " The exact part holds the largest scales, and the wavelet part the B modes above them."
+        * (len(check["parts"]) > 1),
+    )
+    rows: list[list[object]] = [["part", "χ²", "dof", "p-value", "cleaned noise (µK·arcmin)", ""]]
+    for p in check["parts"]:
+        chi2, chance = p["chi2"] and f"{p['chi2']:.1f}", p["p_value"] and f"{p['p_value']:.2g}"
+        judged = "fails" if p["poor"] else "passes"
+        rows.append([p["name"], chi2, p["dof"], chance, p["cleaned_noise"], judged])
+    yield table(rows)
+    if check["spare_channels"] == 0:
+        yield tag("p", NO_SPARE_CHANNEL)
+    yield tag(
+        "p",
+        "What the fit leaves in a channel should be about its noise. In maps it can be less, "
+        "because the fit takes up some of that.",
+    )
+    yield table(channel_table(check))
+    yield tag("details", tag("summary", "Polarization angles"), *blocks(angle_blocks(check)))
+
+
+def _robustness(found: Summary | None) -> Iterator[Content]:
+    if not (found and found["test"]):
+        return
+    text = "So the fit is repeated with the spectra expanded to second order."
+    if found["test"] == "variations":
+        text = (
+            "So the fit is repeated with one thing changed, and with negative r allowed. A shift "
+            f"counts if it exceeds both the error on r and {BY_CHANCE:g} times what the lost data "
+            "explain by chance. These errors are Fisher's, at fixed foreground parameters."
+        )
+    yield tag("p", f"A foreground can pass for tensors and still fit well. {text}")
+    yield from blocks(robustness_blocks(found))
+
+
+def _channels(result: Summary) -> Iterator[Content]:
+    yield tag("p", "What each channel was taken to be, and what was done to it.")
+    yield from blocks(result["preparation"])
+
+
+def _listed(value: Any) -> str:
+    """Options as a user would type them."""
+    if isinstance(value, list):
+        return f"[{', '.join(map(_listed, value))}]"
+    if not isinstance(value, dict):
+        return str(value)
+    return "; ".join(
+        f"{key}: {{{_listed(each)}}}" if isinstance(each, dict) else f"{key}: {_listed(each)}"
+        for key, each in value.items()
+    )
+
+
+def _record(result: Summary) -> Iterator[Content]:
+    model, citation = result["model"], result["citation"]
+    prior, order = (model["options"][key] for key in ("foreground_prior", "expansion_order"))
+    yield facts(
+        [
+            ("Survey", result["survey"]),
+            ("Options", _listed(result["options"]) or "the defaults"),
+            ("Foregrounds", _listed(model["options"]["foregrounds"]) or "none"),
+            ("Their variations", f"{prior} prior, expansion order {order}"),
+            ("Priors", _listed(model["priors"])),
+            ("Likelihood", result["check"]["evaluation"]),
+            ("Dataset", f"{result['dataset_checksum']}, by {result['prepared_by']}"),
+            ("Written", result["written"]),
+            ("Versions", ", ".join(f"{k} {v}" for k, v in result["versions"].items())),
+        ]
+    )
+    link = tag("a", citation["text"], href=citation["url"])
+    yield tag("p", "Please cite ", link, ", with Cobaya, CAMB and the data that you used.")
+    yield tag("pre", citation["bibtex"])

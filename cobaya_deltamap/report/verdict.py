@@ -1,0 +1,60 @@
+"""A result in a few words, for the top of the report and for the terminal."""
+
+import math
+
+from cobaya_deltamap.results import Summary
+
+
+def headline(result: Summary) -> str:
+    """r with its error if the 95% interval has two ends, and otherwise its limit."""
+    if (r := result["r"]) is None:
+        return "No result: the data failed the check"
+    lower, upper = r["interval_95"]
+    if upper is None:
+        return "r is not constrained" if lower is None else f"r > {lower:.2g} (95%)"
+    if lower is None:
+        return f"r < {to_error(r['upper_limit_95'], r['upper_limit_95'])} (95%)"
+    return f"r = {with_error(r)}"
+
+
+def doubts(result: Summary) -> list[str]:
+    """Why r should not be quoted."""
+    chain, robustness = result["chain"], result["robustness"]
+    reasons = {
+        "the data failed the check": not result["check"]["passed"],
+        "the chain has not converged": chain and not chain["converged"],
+        "the tests of robustness cast doubt on it": robustness and robustness["warnings"],
+    }
+    return [reason for reason, holds in reasons.items() if holds]
+
+
+def verdict(result: Summary) -> str:
+    if result["r"] is None:
+        return (
+            "No chain was run, because its r would not be valid. Mend what the warnings name, and "
+            "run the same command again. To sample these data as they are, add --ignore-check."
+        )
+    if reasons := doubts(result):
+        return f"Do not quote this result: {', and '.join(reasons)}."
+    return "The data passed the check, the chain has converged, and r passed the robustness tests."
+
+
+def with_error(parameter: Summary) -> str:
+    return " ± ".join(to_error(parameter[key], parameter["std"]) for key in ("mean", "std"))
+
+
+def interval(parameter: Summary, level: int) -> str:
+    lower, upper = (
+        end if end is None else to_error(end, parameter["std"])
+        for end in parameter[f"interval_{level}"]
+    )
+    if lower is None:
+        return "unconstrained" if upper is None else f"< {upper}"
+    return f"> {lower}" if upper is None else f"{lower} to {upper}"
+
+
+def to_error(value: float, error: float) -> str:
+    """`value` with the decimals that give its error two digits."""
+    if not error > 0:
+        return f"{value:.4g}"
+    return f"{value:z.{max(1 - math.floor(math.log10(float(f'{error:.2g}'))), 0)}f}"

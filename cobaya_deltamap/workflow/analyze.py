@@ -1,0 +1,132 @@
+"""The stages in their order."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from cobaya_deltamap.base.errors import choose
+from cobaya_deltamap.base.ranks import mpi_world, on_all_ranks, on_first_rank
+from cobaya_deltamap.files.output import plain_data, require_writable
+from cobaya_deltamap.inference.options import Options
+from cobaya_deltamap.physics.cosmological_model import FREEABLE
+from cobaya_deltamap.results import Summary
+
+from .journal import Journal
+from .outcome import write_outcome
+from .preparing import is_prepared, prepare_dataset, settle_model
+from .sampling import chain_record, has_samples, ready_chain, run_info, sample, sample_files
+from .study import Study
+
+_OF_PREPARE = (
+    *("lmin", "lmax", "exact_lmax", "channels", "cosmology", "free_tau"),
+    *("nside", "seed", "fwhm_arcmin", "approximate_beams"),
+)
+_OF_POSTERIOR = ("systematics", *(name for name in Options.names() if name != "parts"))
+
+
+def analyze(
+    survey: str | PathLike[str],
+    *,
+    out: str | PathLike[str],
+    ignore_check: bool = False,
+    mcmc: Mapping[str, Any] | None = None,
+    force: bool = False,
+    progress: bool = True,
+    **options: Any,
+) -> dict[str, Any]:
+    """Prepare, check and sample a survey, and test its robustness. Returns result.json's content.
+
+    The folder `out` gets the dataset, its run file and its chain, with report.html and result.json.
+    `options` are those of `prepare` and of `Posterior`, and `mcmc` changes those of Cobaya's
+    sampler, as in `{"max_samples": 1000}`. If the check fails there is no chain and "r" is None,
+    unless `ignore_check`. See "trusted" before you use r.
+
+    A second call resumes. If the survey or the options have changed, it starts again where there
+    is no chain to lose, and otherwise needs `force`. Under MPI, call it on every rank.
+    """
+    for name in options:
+        choose("option", name, (*_OF_PREPARE, *_OF_POSTERIOR))
+    world, path, journal = mpi_world(), Path(survey), Journal(Path(out))
+    progress = progress and not (world and world.rank)
+    ranks = world.size if world else 1
+    with ExitStack() as stack:
+        steps = _Steps(journal, path, progress, stack)
+        on_first_rank(world, lambda: steps.prepare(options, force))
+        sampled = on_first_rank(world, lambda: steps.check(ignore_check))
+        if sampled and (
+            info := on_first_rank(world, lambda: steps.before_chain(mcmc or {}, ranks))
+        ):
+            warnings = on_all_ranks(world, lambda: sample(info, progress))
+            on_first_rank(world, lambda: steps.after_chain(info, warnings[0]))
+        return on_first_rank(world, lambda: steps.report(sampled))
+
+
+class _Steps:
+    """What the first rank does. The `stack` holds the folder's lock."""
+
+    def __init__(self, journal: Journal, survey: Path, progress: bool, stack: ExitStack) -> None:
+        self._journal, self._survey, self._progress, self._stack = journal, survey, progress, stack
+        self._background = ExitStack()
+
+    def _tell(self, step: int, text: str, done: bool = False) -> None:
+        if self._progress:
+            print(f"[{step}/4] {text}{': done earlier' * done}", file=sys.stderr, flush=True)
+
+    def prepare(self, options: Mapping[str, Any], force: bool) -> None:
+        journal, given = self._journal, _given(options, _OF_PREPARE)
+        # The cosmological ones go into the dataset's record, and the others into the run file.
+        named = list(options.get("systematics") or ())
+        given |= _given({"free": [name for name in named if name in FREEABLE]}, ["free"])
+        options = {**options, "systematics": [name for name in named if name not in FREEABLE]}
+        require_writable(journal.folder)
+        self._stack.enter_context(journal.locked())
+        self._stack.push(self._background)
+        done = not force and is_prepared(journal, self._survey, given)
+        self._tell(1, f"Preparing {self._survey}", done)
+        if not done:
+            prepare_dataset(journal, self._survey, given, force, self._progress)
+        settle_model(journal, _given(options, _OF_POSTERIOR))
+        self._study = Study(journal)
+
+    def check(self, ignore: bool) -> bool:
+        """Whether to sample. A chain that was begun in spite of the check goes on."""
+        self._tell(2, "Fitting and checking", self._study.is_done("check"))
+        passed = self._study.result("check")["found"]["check"]["passed"]
+        return passed or ignore or has_samples(self._journal.folder)
+
+    def before_chain(self, mcmc: Mapping[str, Any], ranks: int) -> Summary | None:
+        """Cobaya's input, or None if it has run that to its end."""
+        info = run_info(self._journal.folder, mcmc)
+        done = self._journal.read("chain").get("finished") == self._chain_state(info)
+        self._tell(3, "Sampling with Cobaya", done)
+        if done:
+            return None
+        ready_chain(self._journal, ranks)
+        self._background.enter_context(self._study.in_background())
+        return info
+
+    def after_chain(self, info: Summary, warnings: list[str]) -> None:
+        entry = self._journal.read("chain")
+        entry["record"] = chain_record(self._journal.folder)
+        warnings = [*entry.get("warnings", ()), *warnings]
+        self._journal.write(
+            "chain", **entry | {"warnings": warnings, "finished": self._chain_state(info)}
+        )
+
+    def _chain_state(self, info: Summary) -> Any:
+        sizes = [path.stat().st_size for path in sample_files(self._journal.folder)]
+        return [repr(info["sampler"]), sizes]
+
+    def report(self, sampled: bool) -> Summary:
+        self._tell(4, "Testing robustness, and writing the report" if sampled else "Reporting why")
+        self._background.close()
+        return write_outcome(self._study, self._survey, sampled)
+
+
+def _given(options: Mapping[str, Any], names: Sequence[str]) -> Summary:
+    """Those of `names` that are not left at their defaults, in one form however they were typed."""
+    given = plain_data({name: options.get(name) for name in names})
+    return {k: v for k, v in given.items() if v is not None and v is not False and v != []}

@@ -1,0 +1,101 @@
+"""What the stages of an analysis have found, kept beside its dataset."""
+
+import fcntl
+import json
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from cobaya_deltamap.base.columns import Block
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.files.output import plain_data, write_whole
+from cobaya_deltamap.results import Summary
+
+log = logging.getLogger("cobaya_deltamap")
+
+JOURNAL = ".analysis"
+
+
+@dataclass(frozen=True)
+class Journal:
+    """That of the analysis in `folder`: one JSON file for each entry, which is whole or absent."""
+
+    folder: Path
+
+    @property
+    def path(self) -> Path:
+        return self.folder / JOURNAL
+
+    def read(self, name: str) -> Summary:
+        """Empty if there is no such entry."""
+        try:
+            return dict(json.loads((self.path / f"{name}.json").read_bytes()))
+        except (FileNotFoundError, ValueError, TypeError):
+            return {}
+
+    def write(self, name: str, **entry: Any) -> Summary:
+        """Returns the entry as `read` will."""
+        entry = plain_data(entry)
+        write_whole(self.path / f"{name}.json", json.dumps(entry))
+        return entry
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep a second analysis out. A first one that gets nowhere leaves nothing behind."""
+        new = [path for path in (self.path, *self.path.parents) if not path.exists()]
+        self.path.mkdir(parents=True, exist_ok=True)
+        with (lock := self.path / "lock").open("w") as stream:
+            try:
+                fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(
+                    f"Another analysis is running in {self.folder}. Wait for it, or choose another "
+                    "folder."
+                ) from None
+            except OSError:  # some cluster file systems have no locks
+                pass
+            try:
+                yield
+            finally:
+                if new and not any(self.path.glob("*.json")):
+                    lock.unlink()
+                    for path in new:
+                        with suppress(OSError):
+                            path.rmdir()
+
+
+@dataclass
+class Transcript:
+    """What this package logs: its `warnings`, which are passed on too, and the other `blocks`."""
+
+    warnings: list[str] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if record.levelno < logging.WARNING:
+            self.blocks += getattr(record, "blocks", [record.getMessage()])
+        elif (message := record.getMessage()) not in self.warnings:
+            self.warnings.append(message)
+            record.msg, record.args = "warning: %s", (message,)
+            return True
+        return False
+
+
+@contextmanager
+def transcribed() -> Iterator[Transcript]:
+    transcript, level, disabled = Transcript(), log.level, log.disabled
+    muted = logging.root.manager.disable  # a caller's silence must not keep warnings from a report
+    logging.disable(logging.NOTSET)
+    log.setLevel(logging.INFO)
+    log.disabled = False
+    log.addFilter(transcript)
+    try:
+        yield transcript
+    finally:
+        log.removeFilter(transcript)
+        log.setLevel(level)
+        log.disabled = disabled
+        logging.disable(muted)

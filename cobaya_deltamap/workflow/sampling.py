@@ -1,0 +1,173 @@
+"""The chain of an analysis: Cobaya on its run file, with the log in a file and a progress bar."""
+
+import logging
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext, redirect_stdout
+from pathlib import Path
+from typing import Any
+
+import cobaya
+import yaml
+from cobaya import mpi
+from cobaya.log import LoggedError
+from cobaya.yaml import InputSyntaxError, yaml_load
+
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.resources import progress_bar, usable_cores
+from cobaya_deltamap.files.datasets.reader import DATASET_FILE
+from cobaya_deltamap.files.datasets.run_file import CHAIN_ROOT, RUN_FILE
+from cobaya_deltamap.files.output import write_whole
+from cobaya_deltamap.inference.second_core import second_core
+from cobaya_deltamap.results import Summary
+
+from .journal import Journal
+
+_SAVED_EVERY = "5s"
+_BAR = "      {n} samples in {elapsed}{postfix}"
+
+
+def parse_run_file(text: str, path: Path) -> Summary:
+    try:
+        return dict(yaml_load(text, file_name=str(path)))
+    except (InputSyntaxError, TypeError, ValueError) as error:
+        raise InputError(f"{path} cannot be read. Mend it, or delete it. {error}") from None
+
+
+def run_info(folder: Path, mcmc: Mapping[str, Any]) -> Summary:
+    """The run file with these changes to its sampler, and with its paths in `folder`."""
+    path = folder.resolve() / RUN_FILE
+    info = parse_run_file(path.read_text(encoding="utf-8"), path)
+    if list(info.get("sampler") or ()) != ["mcmc"]:
+        raise InputError(
+            f"{path}: the analysis needs the sampler `mcmc`. Use cobaya-run for others."
+        )
+    settings = {"output_every": _SAVED_EVERY, **(info["sampler"]["mcmc"] or {}), **mcmc}
+    for options in info["likelihood"].values():
+        options["dataset"] = str(path.with_name(DATASET_FILE))
+    return info | {"sampler": {"mcmc": settings}, "output": str(path.parent / CHAIN_ROOT)}
+
+
+def chain_files(folder: Path) -> list[Path]:
+    """The chain's own files, without those of a post-processing or a minimization."""
+    kinds = ("input.yaml", "updated.yaml", "checkpoint", "covmat", "progress", "log")
+    found = (folder / f"{CHAIN_ROOT}.{kind}" for kind in kinds)
+    return [*sample_files(folder), *filter(Path.exists, found)]
+
+
+def sample_files(folder: Path) -> list[Path]:
+    return sorted(folder.glob(f"{CHAIN_ROOT}.[0-9]*.txt"))
+
+
+def has_samples(folder: Path) -> bool:
+    return any(map(_has_rows, sample_files(folder)))
+
+
+def _has_rows(path: Path) -> bool:
+    with path.open("rb") as stream:
+        stream.readline()
+        return stream.readline().endswith(b"\n")
+
+
+def ready_chain(journal: Journal, ranks: int) -> None:
+    """Mend what a process leaves if it is killed while Cobaya writes. No whole row is lost."""
+    folder = journal.folder
+    if not has_samples(folder):
+        for path in chain_files(folder):
+            path.unlink()
+        (folder / CHAIN_ROOT).parent.mkdir(exist_ok=True)
+        journal.write("chain", ranks=ranks)
+        return
+    entry = journal.read("chain")
+    updated, checkpoint, covmat = (
+        folder / f"{CHAIN_ROOT}.{kind}" for kind in ("updated.yaml", "checkpoint", "covmat")
+    )
+    if (began := entry.get("ranks", ranks)) != ranks:
+        how = f"under `mpirun -n {began}`" if began > 1 else "without mpirun"
+        raise InputError(
+            f"{folder / CHAIN_ROOT} began as {began} chain(s), and cannot go on as {ranks}. Resume "
+            f"it {how}, or start again with --force."
+        )
+    for path in sample_files(folder):
+        if _has_rows(path):
+            os.truncate(path, path.read_bytes().rfind(b"\n") + 1)
+        else:
+            path.unlink()
+    # Cobaya empties these before it writes them, and `updated` at each resume.
+    record = chain_record(folder) or entry.get("record")
+    if not record:
+        raise InputError(f"{updated} is missing or empty. Restore it, or start again with --force.")
+    journal.write("chain", **entry | {"record": record})
+    write_whole(updated, record)
+    if not _content(checkpoint):
+        state = {"converged": False, "mpi_size": ranks}
+        write_whole(checkpoint, yaml.safe_dump({"sampler": {"mcmc": state}}))
+    if len(lines := _content(covmat).splitlines()) < 2 or len(lines) != len(lines[0].split()):
+        covmat.unlink(missing_ok=True)
+
+
+def chain_record(folder: Path) -> str:
+    """Cobaya's record of the chain's options, without which it cannot resume."""
+    return _content(folder / f"{CHAIN_ROOT}.updated.yaml")
+
+
+def _content(path: Path) -> str:
+    return path.read_text(encoding="utf-8") if path.is_file() else ""
+
+
+def sample(info: Summary, progress: bool) -> list[str]:
+    """Start or resume the chain, on every rank. Returns the warnings of our own components."""
+    log_file = Path(f"{info['output']}.log")
+    with (
+        progress_bar("Sampling", progress, bar_format=_BAR) as bar,
+        _logging_to(log_file, watcher := _Watcher(bar)),
+        second_core() if usable_cores() > 1 and mpi.size() == 1 else nullcontext(),
+    ):
+        try:
+            cobaya.run(info, resume=True)
+        except (LoggedError, mpi.OtherProcessError) as error:
+            raise InputError(f"The chain stopped: {error}\nIts log is {log_file}.") from None
+    return watcher.warnings
+
+
+class _Watcher(logging.Handler):
+    """Follows Cobaya's log. If its wording changes, only the bar suffers."""
+
+    def __init__(self, bar: Any) -> None:
+        super().__init__()
+        self.warnings: list[str] = []
+        self._bar, self._limit = bar, ""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        text = str(record.msg)
+        values: Any = record.args
+        if record.levelno == logging.WARNING and record.name.startswith("cobaya_deltamap"):
+            self.warnings.append(record.getMessage())
+        elif text.startswith(" - 95%% limit on r"):
+            self._limit = f", limit on r good to {values[1]:.1f}%"
+        elif text.startswith(" - Convergence of means"):
+            self._bar.set_postfix_str(f"R-1 = {values[0]:.3f}{self._limit}", refresh=False)
+        elif text.startswith(("Learn + convergence test", "Sampling complete after")):
+            total = values[0] * (mpi.size() if text.startswith("Learn") else 1)
+            self._bar.update(total - self._bar.n)
+
+
+@contextmanager
+def _logging_to(path: Path, watcher: logging.Handler) -> Iterator[None]:
+    """Cobaya logs to standard output, and takes over the root logger and the exception hook."""
+    loggers = logging.root, logging.getLogger("cobaya_deltamap")
+    before, hook = [(each.handlers, each.level, each.propagate) for each in loggers], sys.excepthook
+    loggers[0].handlers, loggers[1].handlers, loggers[1].propagate = [watcher], [], True
+    loggers[1].setLevel(logging.NOTSET)
+    try:
+        with (
+            path.open("a", encoding="utf-8", errors="backslashreplace", buffering=1) as stream,
+            redirect_stdout(stream),
+        ):
+            yield
+    finally:
+        sys.excepthook = hook
+        for each, (handlers, level, propagate) in zip(loggers, before, strict=True):
+            each.handlers, each.propagate = handlers, propagate
+            each.setLevel(level)

@@ -1,0 +1,122 @@
+"""The stages that need no chain: the check, the robustness tests, the band powers and the maps.
+
+Run as a module, with an analysis's folder, it does those that are left. That is how they go on
+beside the chain.
+"""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+
+from numpy.linalg import LinAlgError
+
+from cobaya_deltamap.analysis.separation import separate
+from cobaya_deltamap.analysis.spectrum import band_spectrum
+from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.processes import module_process
+from cobaya_deltamap.base.resources import usable_cores
+from cobaya_deltamap.base.version import __version__
+from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.files.datasets.store import load_dataset
+from cobaya_deltamap.inference.posterior import Posterior
+from cobaya_deltamap.plots.maps import panels
+from cobaya_deltamap.plots.spectrum import spectrum_figures
+from cobaya_deltamap.report.pictures import from_figure, from_pixels
+from cobaya_deltamap.results import Summary
+from cobaya_deltamap.results.check import check_summary
+from cobaya_deltamap.results.model import model_summary
+from cobaya_deltamap.results.robustness import robustness_summary
+from cobaya_deltamap.results.spectrum import band_summaries
+
+from .journal import Journal, transcribed
+
+_MAP_WIDTH = 800  # pixels, for Q and U
+_BESIDE_CHAIN = ("robustness", "spectrum", "maps")
+
+
+class Study:
+    """Each stage is taken from the journal if that has it for the model, and otherwise added."""
+
+    def __init__(self, journal: Journal) -> None:
+        self.journal, self.model = journal, journal.read("model")["model"]
+        self._key = [self.model, __version__]
+
+    @cached_property
+    def dataset(self) -> Dataset:
+        return load_dataset(self.journal.folder)
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        return Posterior(self.dataset, **self.model["options"])
+
+    def is_done(self, stage: str) -> bool:
+        return bool(self.journal.read(stage).get("key") == self._key)
+
+    def result(self, stage: str) -> Summary:
+        """Its `warnings` are those that it logged, and its `found` may have more."""
+        if not self.is_done(stage):
+            work: Callable[[], Summary] = getattr(self, f"_{stage}")
+            with transcribed() as said:
+                found = work()
+            self.journal.write(stage, key=self._key, found=found, warnings=said.warnings)
+        return self.journal.read(stage)
+
+    def _check(self) -> Summary:
+        return {
+            "check": check_summary(self.posterior, self.dataset),
+            "model": model_summary(self.posterior),
+        }
+
+    def _robustness(self) -> Summary:
+        options = dict(self.model["options"])
+        if self.dataset.format == 1:  # its test is that of both orders
+            options.pop("expansion_order", None)
+        try:
+            return robustness_summary(self.dataset, options)
+        except (InputError, LinAlgError) as error:
+            advice = "Until that is mended, nothing tests whether foregrounds are left in r."
+            return {"test": None, "warnings": [f"The tests could not be made. {error} {advice}"]}
+
+    def _spectrum(self) -> Summary:
+        spectrum = band_spectrum(self.posterior, self._best_fit)
+        return {
+            "bands": band_summaries(spectrum, spectrum.eb),
+            "figures": {k: from_figure(v) for k, v in spectrum_figures(spectrum).items()},
+        }
+
+    def _maps(self) -> Summary:
+        shown = (
+            panels(separate(self.posterior, self._best_fit)) if self.posterior.keeps_maps else []
+        )
+        return {
+            "panels": [
+                {key: getattr(panel, key) for key in ("title", "unit", "scale", "residual")}
+                | {"png": from_pixels(panel.picture(_MAP_WIDTH))}
+                for panel in shown
+            ]
+        }
+
+    @property
+    def _best_fit(self) -> dict[str, float]:
+        return dict(self.result("check")["found"]["check"]["best_fit"])
+
+    @contextmanager
+    def in_background(self) -> Iterator[None]:
+        """Do what is left on another core, if there is one, and wait for it after the block.
+
+        If that process fails, its stages stay undone, and whoever asks for them meets the error.
+        """
+        if usable_cores() < 2 or all(map(self.is_done, _BESIDE_CHAIN)):
+            yield
+            return
+        with module_process(__name__, str(self.journal.folder.resolve())) as process:
+            yield
+            process.communicate()
+
+
+if __name__ == "__main__":
+    study = Study(Journal(Path(sys.argv[1])))
+    for stage in _BESIDE_CHAIN:
+        study.result(stage)

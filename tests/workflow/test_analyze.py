@@ -1,0 +1,246 @@
+"""`analyze` on small cross-spectra. The guide's test takes it through maps."""
+
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+
+from cobaya_deltamap import InputError, SpectraSimulation, analyze, load_dataset
+from cobaya_deltamap.report import verdict
+from cobaya_deltamap.workflow import outcome, preparing, sampling, study
+from cobaya_deltamap.workflow.journal import Journal
+
+NAME = "<i>&amp;$\\x{$"
+CHANNELS = [
+    {"frequency": nu, "noise": noise, "fwhm_arcmin": 30, "name": NAME if nu == 95 else f"{nu}GHz"}
+    for nu, noise in [(30, 60), (95, 5), (150, 5), (220, 15), (350, 100)]
+]
+SHORT = {"max_samples": 100, "seed": 0, "measure_speeds": False}
+LOOSE = SHORT | {"max_samples": 5000, "Rminus1_stop": 1, "Rminus1_cl_stop": 2, "learn_every": 120}
+LOOSE |= {"callback_function": "import_module('cobaya_deltamap').long_steps"}
+UNUSED = "`modes` is not used"
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_process():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(study, "usable_cores", lambda: 1)
+        yield
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    root = tmp_path_factory.mktemp("finished")
+    survey = SpectraSimulation(CHANNELS, r=0.05, mask=0.1, lmin=30, lmax=74).write(root / "in", 3)
+    survey.write_text(survey.read_text() + "modes: [50, 70, 90]\n")
+    analyze(survey, out=root / "out", mcmc=LOOSE, progress=False)
+    return root
+
+
+@pytest.fixture
+def copy(finished, tmp_path, monkeypatch):
+    """In the working directory, with no time spent on figures."""
+    shutil.copytree(finished, tmp_path, dirs_exist_ok=True)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(study, "spectrum_figures", lambda _: {})
+    monkeypatch.setattr(outcome, "r_figure", lambda *_: None)
+    monkeypatch.setattr(outcome.pictures, "encoded", lambda _: "")
+
+
+def again(out="out", mcmc=LOOSE, **options):
+    return analyze("in/survey.yaml", out=out, mcmc=mcmc, progress=False, **options)
+
+
+def contents(folder="out"):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+def append(path, text):
+    Path(path).write_text(Path(path).read_text(encoding="utf-8") + text, encoding="utf-8")
+
+
+def test_the_result_is_the_chains_and_agrees_with_the_commands(finished, command):
+    out = finished / "out"
+    result, chain = (
+        json.loads((out / "result.json").read_text()),
+        np.loadtxt(out / "chains/run.1.txt"),
+    )
+    weights, r = chain[round(0.3 * len(chain)) :, [0, 2]].T
+    assert result["status"] == "converged" and result["trusted"] and result["r"]["input"] == 0.05
+    assert result["r"]["mean"] == pytest.approx(np.average(r, weights=weights), rel=1e-3)
+    assert result["r"]["std"] == pytest.approx(np.cov(r, aweights=weights) ** 0.5, rel=0.01)
+    limit = result["r"]["upper_limit_95"]
+    assert np.average(r < limit, weights=weights) < 0.95 <= np.average(r <= limit, weights=weights)
+    assert abs(result["r"]["mean"] - 0.05) < 3 * result["r"]["std"]
+    best = json.loads(command("fit", out, "--json").out)
+    assert (
+        result["r"]["best_fit"] == best["r"] and result["check"]["parts"][0]["dof"] == best["dof"]
+    )
+    assert result["robustness"]["fits"][0]["r"] == pytest.approx(best["r"], rel=1e-3)
+    assert load_dataset(out).stated_model.cosmology.record() == result["model"]["cosmology"]
+
+
+def test_a_browser_shows_the_report_and_a_name_as_text(finished, tmp_path):
+    if not (browser := shutil.which("chromium")):
+        pytest.skip("Chromium is not installed")
+    result = json.loads((finished / "out/result.json").read_text())
+    # A page of its own looks into the report, which allows no script.
+    (tmp_path / "probe.html").write_text(f"""<pre id="out"></pre>
+        <iframe width="360" src="{(finished / "out/report.html").as_uri()}" onload="
+        const page = this.contentDocument, all = name => [...page.querySelectorAll(name)];
+        out.textContent = JSON.stringify({{
+            headline: all('h1')[0].innerText, cells: all('td').map(cell => cell.textContent),
+            widths: all('img').map(image => image.naturalWidth), italics: all('i').length,
+            outside: all('script, link, [src]:not([src^=data])').length, text: page.body.innerText,
+            overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth}})">
+        </iframe>""")
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+    flags += " disable-component-update disable-sync allow-file-access-from-files dump-dom"
+    flags += " no-sandbox" * (os.geteuid() == 0)
+    command = [browser, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path}/own"]
+    command.append((tmp_path / "probe.html").as_uri())
+    dom = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120).stdout
+    seen = json.loads(html.unescape(dom.partition('"out">')[2].partition("</pre>")[0]))
+    assert seen["headline"] == verdict.headline(result) and UNUSED.replace("`", "") in seen["text"]
+    assert len(seen["widths"]) >= 3 and min(seen["widths"]) > 300
+    assert NAME in seen["cells"] and seen["italics"] == seen["outside"] == seen["overflow"] == 0
+
+
+@pytest.mark.parametrize(
+    ("ends", "expected"),
+    [
+        ([0.0048, 0.0115], "r = 0.0082 ± 0.0017"),
+        ([None, 0.0115], "r < 0.011 (95%)"),
+        ([None, None], "r is not constrained"),
+    ],
+)
+def test_the_headline(ends, expected):
+    r = {"mean": 0.00816, "std": 0.00171, "interval_95": ends, "upper_limit_95": 0.0112}
+    assert verdict.headline({"r": r}) == expected
+
+
+def test_a_finished_analysis_that_has_moved_repeats_nothing_and_keeps_its_warnings(
+    copy, monkeypatch
+):
+    before = json.loads(Path("out/result.json").read_text())
+    for module, name in [(preparing, "prepare"), (study, "Posterior"), (sampling, "cobaya")]:
+        monkeypatch.setattr(module, name, None)
+    Path("out/report.html").unlink()
+    result = again()
+    assert result["r"] == before["r"] and result["band_powers"] == before["band_powers"]
+    assert sum(UNUSED in each["message"] for each in result["warnings"]) == 1
+    assert "is not used, because" in Path("out/report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("path", "text", "options", "message"),
+    [
+        ("in/survey.yaml", "cosmology: {ns: 0.9}\n", {}, "survey.yaml is not the file"),
+        ("in/cls_noise.fits", None, {}, "cls_noise.fits is gone"),
+        ("out/dataset.yaml", "\n", {"lmin": 45}, "lmin was not given and is now 45"),
+        ("out/dataset.yaml", "\n", {"systematics": ["angle_*"]}, "systematics was not given"),
+        ("out/run.yaml", "params: {r: 0}\n", {}, "edited outside `sampler`"),
+        ("out/.analysis/prepare.json", None, {}, "dataset.yaml already exists"),
+        ("in/survey.yaml", "nonsense: 1\n", {"force": True}, "nonsense"),
+    ],
+)
+def test_a_change_is_noticed_and_the_folder_is_left_as_it_was(copy, path, text, options, message):
+    append(path, text) if text else Path(path).unlink()
+    before = contents()
+    with pytest.raises(InputError, match=message):
+        again(**options)
+    assert contents() == before
+
+
+def test_a_second_analysis_is_kept_out_and_a_failed_first_leaves_nothing(copy):
+    with Journal(Path("out")).locked(), pytest.raises(InputError, match="Another analysis"):
+        again()
+    with pytest.raises(InputError, match="Did you mean"):
+        again("new/out", channels=["150Ghz"])
+    assert not Path("new").exists()
+
+
+def test_it_resumes_after_an_interruption_at_each_stage(copy, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    stops = [(preparing, "fingerprints"), (study, "check_summary"), (sampling.cobaya, "run")]
+    for module, name in [*stops, (study, "robustness_summary"), (outcome, "render")]:
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(module, name, interrupt)
+            again("new", SHORT)
+        assert not [*Path("new").glob("re*"), *Path("new").glob(".[pr]*")]
+    result = again("new", SHORT)
+    assert result["status"] == "not_converged" and not result["trusted"]
+    assert "not converged" in result["warnings"][0]["message"]
+    assert "Do not quote" in Path("new/report.html").read_text(encoding="utf-8")
+    assert any(UNUSED in each["message"] for each in result["warnings"])
+
+    # What a process leaves if it is killed while Cobaya writes.
+    rows = Path("new/chains/run.1.txt").read_text()
+    append("new/chains/run.1.txt", "  1  23.4")
+    for kind in ("checkpoint", "covmat", "updated.yaml"):
+        Path(f"new/chains/run.{kind}").write_text("")
+    assert again("new")["status"] == "converged"
+    assert Path("new/chains/run.1.txt").read_text().startswith(rows)
+
+
+def test_a_failed_check_stops_the_chain_unless_it_is_ignored(copy, command):
+    import sacc
+
+    data = sacc.Sacc.load_fits("in/cls_coadd.fits")
+    data.add_covariance(0.2 * data.covariance.dense, overwrite=True)
+    data.save_fits("in/cls_coadd.fits", overwrite=True)
+    line = "analyze", "in/survey.yaml", "--out", "out"
+    assert "No result" in command(*line, "--force", status=3).out
+    result, page = (
+        json.loads(Path("out/result.json").read_text()),
+        Path("out/report.html").read_bytes(),
+    )
+    assert result["status"] == "stopped" and result["r"] is result["check"]["best_fit"] is None
+    assert result["warnings"][0]["level"] == "serious" and b"per degree of freedom" in page
+    assert not re.search(rb"\br [=&]", page) and not list(Path("out/chains").iterdir())
+
+    # With no chain to lose, other options need no --force.
+    more = "--ignore-check", "--max-samples", 100, "--lmin", 45, "--free", "gain_150GHz"
+    said = command(*line, *more, status=3).out
+    assert "Do not quote this result: the data failed the check" in said
+    assert "gain_150GHz" in json.loads(Path("out/result.json").read_text())["parameters"]
+
+
+def test_under_mpi_each_rank_runs_a_chain(copy):
+    pytest.importorskip("mpi4py")
+    if not (mpirun := Path(sys.executable).with_name("mpirun")).exists():
+        pytest.skip("mpirun is not installed; the dev extra brings it")
+    shutil.rmtree("out/chains")
+    line = ["analyze", "in/survey.yaml", "--out", "out", "--max-samples", "100"]
+    done = subprocess.run(
+        [mpirun, "-n", "2", mpirun.with_name("cobaya-deltamap"), *line],
+        capture_output=True,
+        encoding="utf-8",
+        timeout=200,
+    )
+    assert done.returncode == 3 and done.stdout.count("The report is") == 1, done.stderr
+    assert json.loads(Path("out/result.json").read_text())["chain"]["chains"] == 2
+    with pytest.raises(InputError, match="Resume it under `mpirun -n 2`"):
+        again()
+
+
+def test_an_edited_prior_reaches_the_chain_and_the_fits(copy):
+    content = yaml.safe_load(Path("out/dataset.yaml").read_text(encoding="utf-8"))
+    content["priors"]["beta_d"] = 1.55
+    Path("out/dataset.yaml").write_text(yaml.safe_dump(content), encoding="utf-8")
+    with pytest.raises(InputError, match="dataset.yaml has changed.*Move out/chains away"):
+        again()
+    shutil.move("out/chains", "earlier")
+    result = again(mcmc=SHORT)
+    assert result["check"]["best_fit"]["beta_d"] == 1.55 and "beta_d" not in result["parameters"]
+    assert "beta_d" not in Path("out/chains/run.1.txt").read_text()
