@@ -65,16 +65,13 @@ class SourceModes:
         """The integral over the sky of the product of two maps, summed over the rows."""
         return float(np.vdot(first.view(float) * self.counts, second.view(float)))
 
-    def amplitudes(self, harmonics: Array) -> Array:
-        """The best fit of each template to each row of `harmonics`."""
-        return self._solve(harmonics.view(float) * self.metric)
-
-    def removed(self, harmonics: Array) -> Array:
-        """Each row of `harmonics`, less its best fit."""
-        return harmonics - self._combine(self.amplitudes(harmonics)).view(complex)
+    def separated(self, harmonics: Array) -> tuple[Array, Array]:
+        """Each row of `harmonics` less its best fit, and the templates' amplitudes in that fit."""
+        amplitudes = self._solve(harmonics.view(float) * self.metric)
+        return harmonics - self._combine(amplitudes).view(complex), amplitudes
 
     def transposed(self, harmonics: Array) -> Array:
-        """The transpose of `removed`, in the scalar product of the maps."""
+        """The transpose of that removal, in the scalar product of the maps."""
         fitted = self.metric * self._combine(self._solve(harmonics.view(float)))
         return harmonics - fitted.view(complex)
 

@@ -60,8 +60,8 @@ def find_sources(weighting: Weighting, cells: Cells, harmonics: Array) -> FoundS
         positions, significance = np.hstack([positions, places]), np.append(significance, heights)
         new = _templates(places, weighting)
         modes = SourceModes.of(positions, templates := np.vstack([templates, new]), weights)
-        left = modes.removed(combined[None])[0]
-        flux = np.hypot(*modes.amplitudes(combined[None]).reshape(-1, 2).T)
+        (left,), amplitudes = modes.separated(combined[None])
+        flux = np.hypot(*amplitudes.reshape(-1, 2).T)
     order = np.argsort(-flux)
     return FoundSources(positions[:, order], flux[order], significance[order])
 
@@ -71,7 +71,7 @@ def _templates(positions: Array, weighting: Weighting) -> Array:
     lmax = weighting.bands.shape[1] - 1
     templates = source_templates(positions, weighting.layout, weighting.pure, lmax)
     if weighting.sources:
-        templates[:] = weighting.sources.removed(templates.astype(complex))
+        templates[:] = weighting.sources.separated(templates.astype(complex))[0]
     return templates
 
 
@@ -89,7 +89,7 @@ def _refined(
     templates = _templates(places, weighting).reshape(len(vectors), 3, 2, -1)
     templates[:, 1:] = (templates[:, 1:] - templates[:, :1]) / _NUDGE
     modes = SourceModes.of(places, templates.reshape(-1, harmonics.size), weights)
-    fitted = modes.amplitudes(harmonics[None]).reshape(-1, 3, 2)
+    fitted = modes.separated(harmonics[None])[1].reshape(-1, 3, 2)
     flux, slopes = fitted[:, :1], fitted[:, 1:]
     steps = np.clip((slopes * flux).sum(axis=2) / (flux**2).sum(axis=2), -0.5, 0.5) / _NUDGE
     return np.array(hp.vec2ang(vectors + np.einsum("sa,sax->sx", steps, nudges), lonlat=True))

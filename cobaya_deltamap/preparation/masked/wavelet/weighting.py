@@ -63,6 +63,4 @@ class Weighting:
     def separated(self, matched: Iterable[Array]) -> tuple[Array, Array]:
         """The `harmonics`, and the amplitudes of the sources' templates that were taken out."""
         found = np.array([self.pure.harmonics(qu, self.bands.shape[1] - 1) for qu in matched])
-        if not self.sources:
-            return found, np.zeros((len(found), 0))
-        return self.sources.removed(found), self.sources.amplitudes(found)
+        return self.sources.separated(found) if self.sources else (found, np.zeros((len(found), 0)))
