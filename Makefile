@@ -4,8 +4,8 @@ BIN := .venv/bin
 .PHONY: run test lint validate benchmark
 
 run: .venv/installed
-	$(BIN)/cobaya-run --force yaml/quickstart.yaml
-	$(BIN)/cobaya-deltamap plot chains/quickstart
+	$(BIN)/cobaya-deltamap simulate --survey --preset litebird --out chains/survey --force
+	$(BIN)/cobaya-deltamap analyze chains/survey/survey.yaml --out chains/litebird --force
 
 test: .venv/installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile

@@ -7,10 +7,11 @@ from threadpoolctl import threadpool_limits
 
 from validation.report import table
 
-from . import masked, pipelines, reach, sizes, spectra, steps
+from . import analysis, masked, pipelines, reach, sizes, spectra, steps
 
 if __name__ == "__main__":
     groups = {
+        "analysis": analysis,
         "masked": masked,
         "reach": reach,
         "spectra": spectra,
