@@ -1,7 +1,6 @@
 """The commands of the README and the guide, and the notebook, in a fresh folder.
 
-To be quick, the maps have Nside 32, the exact part is small, the chains stop early, and
-CAMB runs once.
+To be quick, the maps have Nside 32, the exact part is small and the chains stop early.
 """
 
 import json
@@ -12,14 +11,13 @@ from pathlib import Path
 
 import cobaya
 import matplotlib
+import numpy as np
 import pytest
-from theories import OneRun
 
 import cobaya_deltamap
-from cobaya_deltamap.plugin import fast_camb
 from validation.study import ROOT
 
-COARSE = {"simulate": ("--nside", 32), "prepare": ("--exact-lmax", 6)}
+COARSE = {"simulate": ("--nside", 32), "analyze": ("--exact-lmax", 6)}
 SHORT = {"sampler": {"mcmc": {"max_samples": 200, "seed": 0, "measure_speeds": False}}}
 
 
@@ -31,29 +29,36 @@ def commands(page):
     return [shlex.split(line, comments=True) for block in blocks for line in block.splitlines()]
 
 
-def test_the_readme_has_no_command_that_the_guide_lacks():
-    set_up = [["make", "run"], ["make", "test"], ["source", ".venv/bin/activate"]]
-    assert [c for c in commands("README.md") if c not in commands("docs/guide.md")] == set_up
-
-
-def test_make_run(command, camb_runs):
+def test_the_readme_and_make_run_have_no_command_that_the_guide_lacks():
+    guide = commands("docs/guide.md")
+    assert [c for c in commands("README.md") if c not in guide] == [["pip", "install", "."]]
     recipe = re.search(r"^run:.*\n((?:\t.*\n)+)", (ROOT / "Makefile").read_text(), re.MULTILINE)[1]
-    (_, force, run_file), (_, *plot) = map(str.split, recipe.splitlines())
-    cobaya.run(str(ROOT / run_file), force=force == "--force", override=SHORT)
-    assert "beta_d" in command(*plot).out and Path("chains/quickstart_triangle.png").is_file()
+    lines = recipe.replace("$(BIN)/", "").splitlines()
+    assert list(map(str.split, lines)) == [[*words, "--force"] for words in guide[:2]]
 
 
-def test_the_commands_of_the_guide(command, monkeypatch):
-    monkeypatch.setattr(fast_camb, "Emulator", OneRun)
+def test_the_papers_method(command, camb_runs):
+    cobaya.run(str(ROOT / "yaml" / "quickstart.yaml"), override=SHORT)
+    assert re.search(r"^r .*\ns .*\nbeta_s ", command("plot", "chains/quickstart").out, re.M)
+    assert Path("chains/quickstart_triangle.png").is_file()
+
+
+def test_the_commands_of_the_guide(command, no_map_figure):
     for program, *words in commands("docs/guide.md"):
-        if program == "cobaya-run":
-            cobaya.run(*words, override=SHORT)
-        else:
-            assert program == "cobaya-deltamap"
-            found = command(*words, *COARSE.get(words[0], ()))
-            assert words[0] == "plot" or "warning" not in found.err
-    made = {"chains/run_triangle.png", "spectrum/spectrum.png", "clean/maps.png"}
-    assert all(Path("chains/data", name).is_file() for name in made)
+        short, spectra = words[0] == "analyze", "--spectra" in words or "chains/bands" in words
+        more = [*(() if spectra else COARSE.get(words[0], ())), *["--max-samples", 100] * short]
+        assert program == "cobaya-deltamap"
+        command(*words, *more, status=3 * short)
+    for name in ("bands", "litebird"):
+        result = json.loads(Path("chains", name, "result.json").read_text())
+        doubts = [each for each in result["warnings"] if each["level"] != "assumption"]
+        assert [each["stage"] for each in doubts] == ["chain"]
+    assert "Q and U of CMB" in Path("chains/litebird/report.html").read_text(encoding="utf-8")
+    assert "tau" in result["parameters"] and "s" not in result["parameters"]
+    powers = np.loadtxt("chains/litebird/spectrum/spectrum.txt", usecols=3)
+    ours = [band["C_ell"] for band in result["band_powers"] if band["field"] != "EB"]
+    np.testing.assert_allclose(ours, powers, rtol=1e-3)
+    assert all(Path("chains/litebird", name).is_file() for name in ("r_tau.pdf", "clean/cmb.fits"))
 
 
 def test_the_notebook(monkeypatch, camb_runs):

@@ -64,6 +64,7 @@ def test_the_wheel_works_outside_the_checkout_with_cobayas_tools(tmp_path):
         shutil.copy(ROOT / name, source)
     call(sys.executable, "-m", "build", "--wheel", "--no-isolation", folder=source)
     shutil.unpack_archive(next((source / "dist").glob("*.whl")), site, "zip")
+    assert (site / "cobaya_deltamap" / "report" / "style.css").is_file()
     where, run = {"folder": tmp_path, "path": site}, ROOT / "yaml" / "quickstart.yaml"
     assert str(site) in call(sys.executable, "-c", "import cobaya_deltamap as d; print(d)", **where)
     text = call(BIN / "cobaya-doc", NAME, **where)

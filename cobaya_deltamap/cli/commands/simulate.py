@@ -105,7 +105,7 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.realizations is None:
         if not isinstance(simulation, Simulation):
             path = simulation.write(out, arguments.seed, force=arguments.force)
-            print(f"Wrote {path}. Next:\n  cobaya-deltamap prepare {path} --out {out / 'dataset'}")
+            print(f"Wrote {path}. Next:\n  cobaya-deltamap analyze {path} --out {out / 'analysis'}")
         else:
             path = save_dataset(simulation.realize(arguments.seed), out, force=arguments.force)
             print(f"Wrote {path}")
