@@ -16,6 +16,7 @@ sampler:
     Rminus1_stop: 0.05
     max_tries: 10000
     callback_function: import_module("cobaya_deltamap").StopAtPrecision(0.03)
+    callback_every: 1  # lets it start the chain at the best fit
     learn_every: 20d
     # A step in r and s repeats no cleaning and is over ten times cheaper than any other. Cobaya
     # times a likelihood as a whole, so it has to be told.

@@ -17,6 +17,7 @@ sampler:
     max_tries: 10000
     # Adds steps that cross the whole posterior, and goes on until the 95% limit on r is good to 3%.
     callback_function: import_module("cobaya_deltamap").StopAtPrecision(0.03)
+    callback_every: 1  # lets it start the chain at the best fit
     learn_every: 20d
 
 output: chains/quickstart

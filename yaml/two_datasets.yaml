@@ -20,6 +20,7 @@ sampler:
     Rminus1_stop: 0.05
     max_tries: 10000
     callback_function: import_module("cobaya_deltamap").StopAtPrecision(0.03)
+    callback_every: 1  # lets it start the chain at the best fit
     learn_every: 20d
 
 output: chains/two_datasets

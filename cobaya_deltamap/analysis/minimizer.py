@@ -30,8 +30,10 @@ class Minimum:
     converged: bool
 
 
-def hessian_at(function: Objective, x: Array, value: float, step: float | Array = 0.02) -> Array:
-    """Second differences, with the eigenvalues made positive."""
+def hessian_at(
+    function: Objective, x: Array, value: float, step: float | Array = 0.02, floor: float = 1e-3
+) -> Array:
+    """Second differences, with the eigenvalues made positive, and at least `floor`."""
     steps = np.eye(len(x)) * step
     sizes = steps.diagonal()
     up, down = (np.array([function(x + sign * s) for s in steps]) for sign in (1, -1))
@@ -43,11 +45,16 @@ def hessian_at(function: Objective, x: Array, value: float, step: float | Array 
     if not np.isfinite(hessian).all():
         return np.eye(len(x))
     values, vectors = np.linalg.eigh(hessian / np.outer(sizes, sizes))
-    return (vectors * np.maximum(np.abs(values), 1e-3)) @ vectors.T
+    return (vectors * np.maximum(np.abs(values), floor)) @ vectors.T
 
 
 def minimize(
-    function: Objective, x: Array, low: Array, high: Array, hessian: Array | None = None
+    function: Objective,
+    x: Array,
+    low: Array,
+    high: Array,
+    hessian: Array | None = None,
+    tolerance: float = TOLERANCE,
 ) -> Minimum:
     """BFGS within bounds. `function` must also be defined slightly outside them."""
     value = function(x)
@@ -59,7 +66,7 @@ def minimize(
     for _ in range(_MAX_STEPS):
         step = _newton_step(x, gradient, hessian, low, high)
         expected = -0.5 * float(gradient @ step)
-        if not expected >= TOLERANCE:
+        if not expected >= tolerance:
             return Minimum(x, value, hessian, bool(np.isfinite(value + expected)))
         found = _line_search(function, x, value, step, expected, low, high)
         if found is None:

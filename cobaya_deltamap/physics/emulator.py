@@ -82,7 +82,7 @@ class Emulator:
             self._kept, (self._tabulate_lensed, self._tabulate_tensors, self._tabulate_changes)
         )
         self._errors: dict[tuple[Cell, ...], float] = {}
-        self._warned = False
+        self._warned = self._announced = False
         cells = self._cells(self._base)
         assert cells
         self.error = self._error(cells)
@@ -109,11 +109,17 @@ class Emulator:
     def _kept(self, tabulate: Callable[[Cell, Cell], Array]) -> Callable[[Cell, Cell], Array]:
         """`tabulate` up to `lmax`, from memory or from the disk where it can be."""
 
+        def compute(cells: tuple[Cell, ...]) -> dict[str, Array]:
+            if not self._announced:
+                self._announced = True
+                log.info("Tabulating CAMB's spectra for this cosmology. It can take half a minute.")
+            return {"table": tabulate(*cells)}
+
         @cache
         def table(*cells: Cell) -> Array:
             what = f"{tabulate.__name__} to {self._reach} in {cells}"
             settings = full_cosmology(self._settings)
-            found = kept_result(what, settings, lambda: {"table": tabulate(*cells)})
+            found = kept_result(what, settings, lambda: compute(cells))
             return np.ascontiguousarray(found["table"][:, : self.lmax + 1])
 
         return table

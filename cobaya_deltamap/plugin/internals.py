@@ -26,6 +26,7 @@ _OF_SAMPLER = (
         "proposer",
     ),
     *("check_convergence_and_learn_proposal", "blocks", "oversampling_factors", "random_state"),
+    *("covmat", "n"),
 )
 
 

@@ -42,7 +42,9 @@ class StopAtPrecision:
             return
         if sampler.learn_every.value % sampler.callback_every.value:
             # Every MPI rank must have come here before the first check.
-            raise LoggedError(sampler.log, "With StopAtPrecision, leave out `callback_every`.")
+            raise LoggedError(
+                sampler.log, "With StopAtPrecision, leave out `callback_every`, or set it to 1."
+            )
         sampler.check_convergence_and_learn_proposal = _Check(sampler, check, self.error)
 
 

@@ -101,9 +101,10 @@ def test_a_killed_run_resumes(saved, tmp_path):
 
 def test_two_mpi_ranks_share_the_cores_and_stop_together(mpirun, saved, tmp_path):
     stop = "import_module('cobaya_deltamap').StopAtPrecision(0.1)"
-    file = run_file(tmp_path, saved, callback_function=stop)
+    file = run_file(tmp_path, saved, callback_function=stop, callback_every=1)
     log = call(*mpirun, BIN / "cobaya-run", file, folder=tmp_path)
     assert "converged" in log and float(re.findall(r"good to (\S+)%", log)[-1]) < 10
+    assert len(set(re.findall(r"goes on from (.*)", log))) == 2
     assert f"Using {max(len(os.sched_getaffinity(0)) // 2, 1)} thread(s) per MPI rank" in log
     first, second = (np.loadtxt(tmp_path / f"chain.{rank}.txt") for rank in (1, 2))
     assert not np.array_equal(first[:10], second[:10])

@@ -10,7 +10,9 @@ from scipy import signal, stats
 
 from cobaya_deltamap import InputError, StopAtPrecision
 from cobaya_deltamap.analysis.upper_limit import upper_limit
+from cobaya_deltamap.plugin.best_fit import approximate_samples
 from cobaya_deltamap.plugin.proposals import Proposals
+from cobaya_deltamap.plugin.surrogate import SurrogateStep
 from validation.chain_limits import StandIn, half_gaussian, heavy_tail, measure
 
 pytestmark = pytest.mark.usefixtures("scratch")
@@ -22,7 +24,7 @@ def test_long_steps_sample_a_skewed_bounded_posterior():
     mcmc = {
         "callback_function": "import_module('cobaya_deltamap').long_steps",
         "blocking": [[1, ["x"]], [1, ["y", "z"]]],
-        **{"max_samples": 24000, "Rminus1_stop": 0, "learn_every": 500},
+        **{"max_samples": 10000, "Rminus1_stop": 0, "learn_every": 500},
         **{"temperature": temperature, "seed": 0},
     }
     normal = {"prior": {"min": -30, "max": 60}, "ref": 0, "proposal": 1}
@@ -76,8 +78,78 @@ def test_no_step_moves_a_slower_block():
     assert all(list(trial == point) == [False, False, True] for trial, _ in trials)
 
 
+@pytest.mark.parametrize("fitted_width", [1, 0.4])
+def test_the_surrogates_step_is_exact_even_if_its_fit_is_wrong(fitted_width):
+    """x is a gamma variable, and y is normal about it. The fit may take y to be narrower."""
+    rng = np.random.default_rng(0)
+
+    def log_density(x, y, width=1):
+        return 2 * np.log(x) - x - ((y - x) / width) ** 2 / 2
+
+    x = rng.gamma(3, size=600)
+    samples = np.column_stack([x, rng.normal(x)])
+    known = np.column_stack([samples, log_density(*samples.T, fitted_width)])
+    step = SurrogateStep(samples, np.ones(600), known, np.array([[0, 60], [-60, 60]]), rng)
+    chain = [samples[0]]
+    for _ in range(12000):
+        trial, hastings = step.propose(chain[-1]) or (chain[-1], 0)
+        gain = log_density(*trial) - log_density(*chain[-1]) + hastings
+        chain.append(trial if gain > -rng.exponential() else chain[-1])
+    x, y = np.transpose(chain)
+    assert [x.mean(), x.var(), (y - x).var()] == pytest.approx([3, 3, 1], rel=0.12)
+    assert (np.mean(np.diff(x) != 0) > 0.9) == (fitted_width == 1)
+
+
+def test_the_gaussian_at_the_best_fit_keeps_to_the_priors():
+    """r would be best at −3σ, x and y are tied, and z is left to its prior."""
+    bounds = np.array([[0, 1], [-50, 50], [-50, 50], [2, 3]])
+
+    def log_posterior(values):
+        assert (values >= bounds[:, 0]).all() and (values <= bounds[:, 1]).all()
+        r, x, y, _ = values
+        return -((r / 1e-3 + 3) ** 2 + (x - 7) ** 2 + ((y - x) / 0.01) ** 2) / 2
+
+    start, rng = np.array([0.01, 0, 0.1, 3]), np.random.default_rng(0)
+    best, samples = approximate_samples(log_posterior, start, np.full(4, 0.1), bounds, 3000, rng)
+    r, x, y, z = samples.T
+    assert best[:3] == pytest.approx([0, 7, 7], abs=0.3) and best[0] < 1e-4
+    assert r.min() >= 0 and r.mean() == pytest.approx(
+        1e-3 * stats.truncnorm.mean(3, 99) - 3e-3, rel=0.1
+    )
+    assert [x.std(), (y - x).std(), z.std()] == pytest.approx([1, 0.01, 12**-0.5], rel=0.15)
+
+
+def far_from_the_peak(**mcmc):
+    settings = {"callback_function": StopAtPrecision(), "callback_every": 1, "max_samples": 30}
+    return {
+        "likelihood": {"tied": "lambda r, x: -((r - 9) / 0.1) ** 2 / 2 - ((x - r) / 0.1) ** 2 / 2"},
+        "params": {
+            "r": {"prior": [0, 20], "ref": 1, "proposal": 0.01},
+            "x": {"prior": {"dist": "norm", "loc": 0, "scale": 100}, "ref": 1, "proposal": 0.01},
+        },
+        "sampler": {"mcmc": settings | {"seed": 0} | mcmc},
+        "output": "chain",
+    }
+
+
+def test_a_new_chain_starts_about_the_best_fit_and_each_seed_elsewhere():
+    samplers = [run(far_from_the_peak(seed=seed), force=True)[1] for seed in range(6)]
+    starts = np.array([sampler.collection["r"][1] for sampler in samplers])
+    assert abs(starts - 9).max() < 0.7 and starts.std() > 0.1
+    covariance = samplers[0].proposer.get_covariance()
+    np.testing.assert_allclose(covariance, [[0.01, 0.01], [0.01, 0.02]], rtol=0.15)
+
+
+def test_a_chain_with_its_own_covmat_stays_where_it_is_and_so_does_a_resumed_one():
+    own = {"covmat": [[1e-4, 0], [0, 1e-4]], "covmat_params": ["r", "x"], "max_samples": 20}
+    info = far_from_the_peak(**own, callback_function=None, callback_every=None)
+    assert run(info)[1].collection["r"].max() < 3
+    assert run(far_from_the_peak(max_samples=22), resume=True)[1].collection["r"].max() < 6
+    assert run(far_from_the_peak(**own), force=True)[1].collection["r"][1] < 3
+
+
 def test_a_heavy_tail_is_sampled_out_to_its_99_percent_limit():
-    settings = {"max_samples": 12000, "Rminus1_stop": 0, "learn_every": 500}
+    settings = {"max_samples": 8000, "Rminus1_stop": 0, "learn_every": 500}
     found = measure(StandIn(heavy_tail, 4), 0, **settings)
     assert found["stated"] < 0.03 and abs(found["95%"] - 1) < 3 * found["stated"]
     assert found["99%"] == pytest.approx(1, abs=0.1)

@@ -31,6 +31,8 @@ sampler:
     max_tries: 10000
     # Adds steps that cross the whole posterior, and goes on until the 95% limit on r is good to 3%.
     callback_function: import_module("cobaya_deltamap").StopAtPrecision(0.03)
+    # Lets it start the chain at the best fit. Without this line, or with a `covmat`, it does not.
+    callback_every: 1
     learn_every: 20d
 """
 MCMC_SETTINGS: dict[str, Any] = yaml.safe_load(_SAMPLER)["sampler"]["mcmc"]
