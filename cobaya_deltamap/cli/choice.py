@@ -112,10 +112,11 @@ class Choice:
         """
         stated, model = self.original.stated_model, self.dataset.stated_model.cosmological_model
         own = stated.cosmological_model
-        if self.options.get("parts") == "wavelet" and "tau" not in self.dataset.stated_model.priors:
-            model = model.holding({"tau": model.value("tau")})
-        if held:
-            model = model.holding(held)
+        model = model.holding(held or {})
+        if self.options.get("parts") == "wavelet" or not self.dataset.sees_reionization:
+            model = model.for_b_modes()
+            if "tau" not in self.dataset.stated_model.priors:
+                model = model.holding({"tau": model.value("tau")})
         origin = "as the dataset records it" if stated.cosmology else "by default"
         if self.chain:
             origin = f"from the chain {self.arguments.chain}"

@@ -77,6 +77,10 @@ class CosmologicalModel:
         free = tuple(name for name in self.free if name not in changes)
         return CosmologicalModel(free, overridden(self.values, changes))
 
+    def for_b_modes(self) -> "CosmologicalModel":
+        """B modes alone cannot tell s from `A_lens`, so s is 1 if both are free."""
+        return self.freeing(instead_of=["s"]) if set(FACTORS) <= set(self.free) else self
+
     def agrees_with(self, other: "CosmologicalModel") -> bool:
         """Whether the two are the same model, to the digits that a run file has."""
         ours, theirs = self._assumptions(), other._assumptions()

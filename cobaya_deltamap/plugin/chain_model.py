@@ -48,7 +48,8 @@ class ChainModel:
         usual = vars(Options.for_parts(dataset.parts, {})) | {"foregrounds": block["foregrounds"]}
         own = vars(Options.for_parts(dataset.parts, {k: block.get(k) for k in usual}))
         options = {name: value for name, value in own.items() if value != usual[name]}
-        stated = run.stated_model(dataset.stated_model.cosmological_model)
+        cosmology = run.cosmology(dataset.stated_model.cosmological_model)
+        stated = StatedModel(block["foregrounds"], run.priors, cosmology)
         return cls(dataset, stated, options, run.point, warnings)
 
     @property
@@ -80,6 +81,11 @@ def _doubts(chain: Run, run: RunModel) -> Iterator[str]:
         yield (
             f"{chain.root} did not take its spectra from CAMB. Here the dataset's cosmology stands "
             "in for them, with the chain's free parameters. Change it with --cosmology."
+        )
+    elif run.unrecorded:
+        yield (
+            f"{chain.root} does not record {', '.join(run.unrecorded)}, so the spectra here are "
+            "not its own. Give the values with --cosmology."
         )
     elif run.approximated:
         yield f"{chain.root} varies {', '.join(run.approximated)}, held here at its best point."

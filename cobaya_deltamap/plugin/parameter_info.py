@@ -148,15 +148,18 @@ def _cosmology_notes(model: Any, stated: StatedModel, prefix: str) -> Iterator[t
     }
     run = RunModel(model.info(), {"param_prefix": prefix}, model.parameterization.to_input(centre))
     own = run.cosmology(recorded)
-    if own.agrees_with(recorded) and run.theory_is_known and not run.approximated:
+    priors = [name for name in own.free if run.priors.get(name) != stated.priors.get(name)]
+    if run.approximated:
+        found = f"This run has its own cosmology, which varies {', '.join(run.approximated)}."
+    elif not own.agrees_with(recorded):
+        found = f"This run has its own cosmology: {own}."
+    elif not run.theory_is_known:
+        found = "This run's theory code is not CAMB, so its cosmology may not be the dataset's."
+    elif priors:
+        found = f"This run has its own prior on {', '.join(priors)}."
+    else:
         yield False, f"Cosmology, as the dataset records it: {recorded}."
         return
-    if not run.theory_is_known:
-        found = "This run's theory code is not CAMB, so its cosmology may not be the dataset's."
-    elif run.approximated:
-        found = f"This run has its own cosmology, which varies {', '.join(run.approximated)}."
-    else:
-        found = f"This run has its own cosmology: {own}."
     yield (
         True,
         (

@@ -1,10 +1,11 @@
 """The model of a Cobaya run, in the terms in which a dataset states one."""
 
+import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from cobaya_deltamap.data.stated_model import Prior, StatedModel
+from cobaya_deltamap.data.stated_model import Prior
 from cobaya_deltamap.physics.camb_accuracy import cosmological_names
 from cobaya_deltamap.physics.cmb import PAPER_COSMOLOGY
 from cobaya_deltamap.physics.cosmological_model import FACTORS, FREEABLE, CosmologicalModel
@@ -63,8 +64,15 @@ class RunModel:
             varying.remove("As")
         return [name for name in varying if name != "tau"]
 
-    def stated_model(self, fallback: CosmologicalModel) -> StatedModel:
-        """With a prior for each parameter that is constant, or has a Gaussian one."""
+    @property
+    def unrecorded(self) -> list[str]:
+        """The arguments of CAMB that are not among `values`. H0 stands for an angular scale."""
+        missing = [name for name in self._camb_names() if name not in self.values]
+        return [name for name in missing if not ("theta" in name and "H0" in self.values)]
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        """One for each parameter with a Gaussian prior, and each constant outside `cosmology`."""
         priors = {}
         for name, (key, entry) in self._inputs().items():
             prior = entry.get("prior")
@@ -72,7 +80,7 @@ class RunModel:
                 priors[name] = Prior(self.values[key], 0)
             elif isinstance(prior, Mapping) and prior.get("dist") == "norm":
                 priors[name] = Prior(float(prior.get("loc", 0)), float(prior.get("scale", 1)))
-        return StatedModel(self.options["foregrounds"], priors, self.cosmology(fallback))
+        return priors
 
     def _inputs(self) -> dict[str, tuple[str, Mapping[str, Any]]]:
         """The run's name and the entry of each parameter that is not derived, by its own name."""
@@ -104,9 +112,23 @@ class RunModel:
         stated = dict(block.get("cosmology") or {})
         if kind not in _RESCALING:
             known, extra = cosmological_names() - {"r"}, block.get("extra_args") or {}
-            stated = {k: v for k, v in extra.items() if k in known and v is not None}
-        stated |= {name: self.values[name] for name in self._camb_names() if name in self.values}
+            stated = _camb_defaults() | {
+                k: v for k, v in extra.items() if k in known and v is not None
+            }
+        for name in self._camb_names():
+            name = "H0" if "theta" in name and name not in self.values else name
+            if name in self.values:
+                stated[name] = self.values[name]
         return {k: float(v) if k in PAPER_COSMOLOGY else v for k, v in stated.items()}
+
+
+def _camb_defaults() -> dict[str, float]:
+    """CAMB's own values of the parameters for which our theories take the paper's."""
+    import camb
+
+    setters = camb.CAMBparams.set_cosmology, camb.initialpower.InitialPowerLaw.set_params
+    arguments = [each for f in setters for each in inspect.signature(f).parameters.values()]
+    return {p.name: p.default for p in arguments if p.name in PAPER_COSMOLOGY and p.default}
 
 
 def _is_input(entry: Any) -> bool:

@@ -11,7 +11,7 @@ from cobaya_deltamap.data.stated_model import StatedModel
 from cobaya_deltamap.files.datasets.run_file import run_cosmology, suited_foregrounds
 from cobaya_deltamap.inference.posterior import NO_REIONIZATION
 from cobaya_deltamap.physics.cmb import REFERENCE_LMAX, amplitude_advice, check_settings
-from cobaya_deltamap.physics.cosmological_model import FACTORS, FREEABLE, CosmologicalModel
+from cobaya_deltamap.physics.cosmological_model import FREEABLE, CosmologicalModel
 from cobaya_deltamap.physics.cosmology import Cosmology, lensed
 from cobaya_deltamap.physics.foregrounds import DEFAULT_FOREGROUNDS
 
@@ -60,8 +60,7 @@ def _recorded(dataset: Dataset, model: CosmologicalModel, where: str) -> StatedM
     if not dataset.sees_reionization:
         if "tau" in model.free:
             raise InputError(f"{where}: {NO_REIONIZATION} Give it a value in `cosmology`.")
-        if set(FACTORS) <= set(model.free):
-            raise InputError(f"{where}: with B modes alone, s and A_lens are one. Free only one.")
+        model = model.for_b_modes()
     if advice := amplitude_advice(model.settings):
         log.warning("%s: %s", where, advice)
     stated, foregrounds = dataset.stated_model.with_cosmology(model), suited_foregrounds(dataset)

@@ -26,6 +26,7 @@ from cobaya_deltamap.data.stated_model import StatedModel
 from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
 from cobaya_deltamap.physics.cosmological_model import CosmologicalModel
 from cobaya_deltamap.plugin.chain_model import ChainModel
+from cobaya_deltamap.plugin.run_model import RunModel
 
 LOWER = {"tau": 0.054, "As": 2.086e-9}
 CHANNELS = [
@@ -147,6 +148,7 @@ def test_the_run_file_has_the_likelihood_of_the_commands(folder, record, tmp_pat
         ({"s": {"prior": [0.5, 2]}}, "own cosmology: r, tau and s are free"),
         ({"As": "lambda tau: 2.137e-9"}, "tau are free. Assumes As exp(-2 tau) = 1.77"),
         ({"As": {"prior": [2e-9, 2.2e-9]}}, "own cosmology, which varies As"),
+        ({"tau": {"prior": {"dist": "norm", "loc": 0.06, "scale": 0.01}}}, "own prior on tau"),
     ],
 )
 def test_a_run_file_does_not_differ_from_the_record_silently(folder, params, warning, caplog):
@@ -181,6 +183,22 @@ def test_a_command_takes_its_model_and_its_point_from_a_chain(command, folder, t
     assert (found["T_d"], found["A_lens"]) == (21, 0.5) and "gain_95GHz" in found
     assert found["beta_s"] == pytest.approx(-3.2, abs=0.003) and found["r"] != point["r"]
     assert "from the chain" in printed.err and "A_lens = 0.5" in printed.err
+
+
+def test_the_cosmology_of_a_run_with_camb_itself_is_that_of_its_point():
+    flat = {"prior": {"min": 0, "max": 9}}
+    params = {
+        **{"r": flat, "tau": flat, "s": {"value": 1.0}, "ombh2": {"value": 0.0224}},
+        **{"logA": flat | {"drop": True}, "As": {"value": "lambda logA: 1e-10 * np.exp(logA)"}},
+        **{"cosmomc_theta": {"value": "lambda x: x", "derived": False}, "H0": {"derived": True}},
+    }
+    info = {"theory": {"camb": {"extra_args": {"nnu": 3.3, "lmax": 2000}}}, "params": params}
+    values = {"r": 0.01, "tau": 0.05, "s": 1, "ombh2": 0.0224, "logA": 3, "As": 2e-9, "H0": 68.5}
+    found = RunModel(info, {"param_prefix": ""}, values)
+    expected = {"tau": 0.05, "As": 2e-9, "H0": 68.5, "ombh2": 0.0224, "nnu": 3.3}
+    of_camb = {"omch2": 0.12, "ns": 0.96}
+    assert found.cosmology(CosmologicalModel()) == CosmologicalModel(("tau",), expected | of_camb)
+    assert found.approximated == ["As", "cosmomc_theta"] and not found.unrecorded
 
 
 def test_prepare_records_only_when_asked(survey, tmp_path):
@@ -218,12 +236,11 @@ def test_cross_spectra_record_what_they_can_bear(tmp_path):
     plain, recorded, freed = (
         Posterior(load_dataset(prepare(path, out=tmp_path / str(n), cosmology=cosmology)))
         for n, (path, cosmology) in enumerate(
-            [(survey, None), (survey, {}), (stating(survey, "{free: A_lens}"), None)]
+            [(survey, None), (survey, {}), (stating(survey, "{free: [s, A_lens]}"), None)]
         )
     )
     assert plain.priors == recorded.priors and plain.stated_values["s"] == 1
     assert np.isclose(fit(plain).params["r"], fit(recorded).params["r"], rtol=1e-12)
     assert fit(freed).params["A_lens"] != 1 == freed.stated_values["s"]
-    for text, message in (("{free: [tau]}", "reionization"), ("{free: [s, A_lens]}", "are one")):
-        with pytest.raises(InputError, match=message):
-            prepare(stating(survey, text), out=tmp_path / "bad")
+    with pytest.raises(InputError, match="reionization"):
+        prepare(stating(survey, "{free: tau}"), out=tmp_path / "bad")
