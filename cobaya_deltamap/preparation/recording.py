@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
+from cobaya_deltamap.analysis.default_model import default_model
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.stated_model import StatedModel
@@ -14,8 +15,6 @@ from cobaya_deltamap.physics.cmb import REFERENCE_LMAX, amplitude_advice, check_
 from cobaya_deltamap.physics.cosmological_model import FREEABLE, CosmologicalModel
 from cobaya_deltamap.physics.cosmology import Cosmology, lensed
 from cobaya_deltamap.physics.foregrounds import DEFAULT_FOREGROUNDS
-
-from .spectra.default_model import default_model
 
 log = logging.getLogger("cobaya_deltamap")
 

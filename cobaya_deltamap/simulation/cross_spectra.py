@@ -10,6 +10,7 @@ import healpy as hp
 import numpy as np
 import yaml
 
+from cobaya_deltamap.analysis.default_model import default_model
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.data.cross_spectra import CrossSpectra, SpectraDataset
@@ -21,7 +22,6 @@ from cobaya_deltamap.files.spectra.sacc_files import write_sacc
 from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
 from cobaya_deltamap.physics.harmonics import analyze, multipoles, smooth_scalar, synthesize
 from cobaya_deltamap.physics.masks import coverage
-from cobaya_deltamap.preparation.spectra.default_model import default_model
 from cobaya_deltamap.preparation.spectra.delensing import BandTemplate
 from cobaya_deltamap.preparation.survey.observation import Observation, read_observation
 from cobaya_deltamap.preparation.survey.reader import SURVEY_CHANNEL_KEYS

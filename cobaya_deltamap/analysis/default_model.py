@@ -5,9 +5,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import stats
 
-from cobaya_deltamap.analysis.coordinates import Coordinates
-from cobaya_deltamap.analysis.fitting import fit
-from cobaya_deltamap.analysis.minimizer import hessian_at
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.resources import blas_threads
 from cobaya_deltamap.data.dataset import Dataset
@@ -15,6 +12,10 @@ from cobaya_deltamap.data.stated_model import PUBLISHED_PRIORS, Prior, StatedMod
 from cobaya_deltamap.inference.posterior import Posterior
 from cobaya_deltamap.physics.cmb import Spectra
 from cobaya_deltamap.physics.foregrounds import DEFAULT_FOREGROUNDS
+
+from .coordinates import Coordinates
+from .fitting import fit
+from .minimizer import hessian_at
 
 _FAINTEST = 80.0  # GHz, about where dust takes over from synchrotron
 _FIXED_WIDTHS = {"s": 0.1, "T_d": 2.0}
