@@ -133,7 +133,11 @@ class GaussianPart:
         return self._covariance[1]
 
     def _normalization(self, params: Mapping[str, float]) -> float:
-        """What turns ln|S + N_c| into the `marginal` determinant."""
+        """What turns ln|S + N_c| into the `marginal` determinant.
+
+        With M = (D, A), |C| |Dᵀ C⁻¹ D| = |N| |Mᵀ N⁻¹ M| |S + N_c|. The middle factor cancels
+        against that of the reference, unless gains or priors make the two differ.
+        """
         maps = self.maps
 
         def compute() -> float:

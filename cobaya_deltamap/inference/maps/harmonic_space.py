@@ -52,6 +52,10 @@ class HarmonicSpace:
 
     The 2ℓ + 1 modes of a multipole enter only through their products between channels, so they
     are replaced by a square root of that small matrix. A step then costs the same at every ℓ.
+
+    Differences of −2 ln L agree with pixel space to about 0.1/Nside² of their size, which is how
+    far the harmonics are orthogonal on the grid. With channels to spare, pixel space also sees the
+    pixel noise above `lmax`, whose χ² varies randomly with p and not at all with r or s.
     """
 
     name = "harmonic space"

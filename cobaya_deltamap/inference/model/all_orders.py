@@ -36,7 +36,9 @@ def correlation_parameters(component: Component) -> list[Parameter]:
 def turned_parameter(component: Component) -> Parameter:
     """The rms of the variations along the template turned by 45°, relative to those along it.
 
-    It stands for several clouds on a line of sight, with different angles and spectra.
+    It stands for several clouds on a line of sight, with different angles and spectra. No fixed
+    value serves for the dust: a variance of 0.1 lowers r by 0.4 to 0.8σ on skies with one cloud,
+    and 0 raises it by 1.4σ on those with two.
     """
     return component.named(Parameter("turned", 0.0, 1.0, 0.1, 0.02, "t"))
 

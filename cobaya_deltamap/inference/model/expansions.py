@@ -76,7 +76,10 @@ class FlatExpansion:
 
 
 class ModulatedExpansion:
-    """Taylor coefficients up to `order`, whose maps have the moments of independent Gaussian δp."""
+    """Taylor coefficients up to `order`, whose maps have the moments of independent Gaussian δp.
+
+    Those of the second order are treated as Gaussian too. Their means join the flat column.
+    """
 
     def __init__(self, component: Component, order: int) -> None:
         self.component, self._terms = component, component.terms(order)

@@ -10,7 +10,10 @@ from cobaya_deltamap.inference.model.mixing import Mixing
 
 
 class CorrelatedCleaner:
-    """The channels' noise is `mixture` times independent sources, which suit `cleaner`."""
+    """The channels' noise is `mixture` times independent sources, which suit `cleaner`.
+
+    The small turn that unequal polarization angles give the shared noise is neglected.
+    """
 
     def __init__(self, cleaner: Cleaner, mixture: Array, size: int) -> None:
         self._size = size

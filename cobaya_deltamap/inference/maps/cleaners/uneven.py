@@ -1,8 +1,13 @@
 """The fast path for any noise: weights from its diagonal, and their covariance from all of it.
 
 Each mode m is fitted on its own, with the channels' variances in that mode and the diagonal priors.
-That gives z_m = F_m d_m for the maps with a full prior and the CMB. Whatever the weights F, the
-covariance of z follows exactly from the channels' noise. docs/method.md has the equations.
+That gives z_m = F_m d_m for the maps with a full prior and the CMB, with the normal matrix H_m.
+Whatever the weights F, the covariance of z follows exactly from the channels' noise:
+
+    Cov(z_m, z_m′) = H_m⁻¹ if m = m′, and otherwise Σ_ν F_mν N_ν,mm′ F_m′νᵀ
+
+The full priors and S are added to that. The one approximation is that the residuals of different
+modes count as independent.
 """
 
 from dataclasses import dataclass
