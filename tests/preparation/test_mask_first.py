@@ -160,7 +160,7 @@ def test_the_signal_covariance_is_that_of_the_maps(tmp_path, observed, reach, ke
     assert_white(space.project(dataset)[0], symmetric(space.signal(spectra)), 2)
 
 
-def test_bands_stand_for_their_multipoles(tmp_path):
+def test_bands_stand_for_their_multipoles(tmp_path, monkeypatch):
     """The wide bands against a sum over every mode, for spectra that are not the reference."""
     kept, grid = np.abs(latitude(32)) > 15, Grid(32, "G", 95)
     qu, keys = observe(draw_cmb(np.random.default_rng(0), 0, 95), 32), {"frequency": 90, "noise": 1}
@@ -173,6 +173,9 @@ def test_bands_stand_for_their_multipoles(tmp_path):
     space = Posterior(dataset, foregrounds={}).maps.space
     ratios = np.linalg.eigvals(np.linalg.solve(exact, symmetric(space.signal(spectra)))).real
     assert np.abs(ratios - 1).max() < 0.01
+    tabulated = symmetric(space.signal(spectra))
+    monkeypatch.setattr("cobaya_deltamap.inference.maps.exact_space._LARGEST_TABLE", 0)
+    assert abs(symmetric(space.signal(spectra)) - tabulated).max() < 1e-13 * tabulated.max()
 
 
 @pytest.mark.parametrize(

@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import healpy as hp
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import eigh, lapack
 
 from cobaya_deltamap.base import linalg
 from cobaya_deltamap.base.arrays import Array
@@ -29,6 +30,7 @@ from .exact_path import channel_noise
 from .matrix_space import MatrixSpace, mode_traces
 
 _SHOWN_WEIGHT = 0.25  # cleaned maps are given where the weight is above this
+_LARGEST_TABLE = 500  # values per channel, for which the table of signals takes 70 MB
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,14 +74,40 @@ class ExactSpace(MatrixSpace):
         return factors[:, None] * rows @ self.transform.T
 
     def signal(self, spectra: Array) -> Array:
-        functionals = self.functionals
+        functionals, n = self.functionals, self.size
         filtered = spectra[:, : self.lmax + 1] * functionals.field_factors**2
-        weights = filtered @ functionals.band_weights.T
-        n = functionals.size
+        weights, low = filtered @ functionals.band_weights.T, lmax_of(functionals.response)
+        if n <= _LARGEST_TABLE:
+            packed = np.append(spectra[:, 2 : low + 1], weights) @ self._table
+            return lapack.dtpttr(n, packed, uplo="L")[0]
         from_e, from_b = (weights @ self._bands).reshape(2, n, n)
-        total = linalg.weighted_gram(self._modes, per_mode(spectra, lmax_of(functionals.response)))
+        total = linalg.weighted_gram(self._modes, per_mode(spectra, low))
         total += (self.transform @ (from_e + linalg.turned_covariance(from_b)) @ self.transform.T).T
         return total
+
+    @cached_property
+    def _table(self) -> Array:
+        """The packed `signal` of each low multipole in E and in B, and then of each band in both.
+
+        With τ free, every step has new spectra, and their sum is several times faster.
+        """
+        ell, n, transform = (
+            multipoles(lmax_of(self.functionals.response)),
+            self.size,
+            self.transform,
+        )
+        modes = (
+            field[ell == each] for field in self._modes.reshape(2, -1, n) for each in np.unique(ell)
+        )
+        bands = self._bands.reshape(-1, n, n)
+        matrices = chain(
+            (rows.T @ rows for rows in modes),
+            (
+                transform @ band @ transform.T
+                for band in (*bands, *map(linalg.turned_covariance, bands))
+            ),
+        )
+        return np.array([lapack.dtrttp(matrix.T, uplo="L")[0] for matrix in matrices])
 
     def check(self, signal: Array, noise: Array, source: str) -> None:
         if not linalg.is_well_conditioned(self.total(signal, noise)):
