@@ -64,6 +64,8 @@ def minimize(
     hessian = hessian_at(function, x, value) if hessian is None else hessian
     gradient = _gradient(function, x, value, hessian)
     for _ in range(_MAX_STEPS):
+        if not np.isfinite(gradient).all():  # an edge that is not among the bounds
+            break
         step = _newton_step(x, gradient, hessian, low, high)
         expected = -0.5 * float(gradient @ step)
         if not expected >= tolerance:
@@ -130,9 +132,11 @@ def _line_search(
 
 def _damped_bfgs(hessian: Array, moved: Array, change: Array) -> Array:
     """Powell's update, which stays positive definite where the function is not convex."""
+    if not np.isfinite(change).all():
+        return hessian
     predicted = hessian @ moved
     curvature, measured = moved @ predicted, moved @ change
-    if curvature < 1e-10 or not np.isfinite(measured):
+    if curvature < 1e-10:
         return hessian
     if measured < 0.2 * curvature:
         share = 0.8 * curvature / (curvature - measured)

@@ -92,7 +92,7 @@ class _LongSteps:
         # Where the Gaussian is a poor guide, a point can be far less likely than it says.
         lowest = model.logpost(best) - sampler.temperature * _DISPERSION**2 * (best.size + 3)
         for start in (*(best + _DISPERSION * (samples[:20] - best)), best):
-            if (result := model.logposterior(start)).logpost >= lowest:
+            if (result := model.logposterior(start)).logpost > lowest:
                 sampler.current_point.add(start, result)
                 break
         sampler.log.info("The chain goes on from %s", sampler.current_point)

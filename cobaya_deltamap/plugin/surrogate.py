@@ -93,8 +93,12 @@ class SurrogateStep:
         size = samples.shape[1]
         if size > _MOST_QUADRATIC or len(known) < max((size + 1) * (size + 2), 100):
             raise np.linalg.LinAlgError("The posterior cannot be fitted yet.")
+        # The ends of an unbounded prior only stand for it, and the data can pull beyond them.
+        bounds = np.column_stack(
+            [each(np.vstack([bounds.T, samples]), 0) for each in (np.min, np.max)]
+        )
         known = known[(known[:, :-1] >= bounds[:, 0]).all(axis=1)]
-        self._frame = _Frame.of(samples, weights, np.minimum(bounds[:, 0], samples.min(axis=0)))
+        self._frame = _Frame.of(samples, weights, bounds[:, 0])
         self._coefficients = self._fit(known[:: -(-len(known) // _MOST_POINTS)])
         self._bounds, self._rng, self._limits = bounds, rng, (-np.inf, np.inf)
         highest = np.quantile(self._log_weights(samples[-_MOST_POINTS:])[0], 0.99)

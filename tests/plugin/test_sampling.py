@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from cobaya import run
 from cobaya.log import LoggedError
+from cobaya.tools import recursive_update
 from scipy import signal, stats
 
 from cobaya_deltamap import InputError, StopAtPrecision
@@ -146,6 +147,20 @@ def test_a_chain_with_its_own_covmat_stays_where_it_is_and_so_does_a_resumed_one
     assert run(info)[1].collection["r"].max() < 3
     assert run(far_from_the_peak(max_samples=22), resume=True)[1].collection["r"].max() < 6
     assert run(far_from_the_peak(**own), force=True)[1].collection["r"][1] < 3
+
+
+@pytest.mark.parametrize(
+    "change, mean",
+    [
+        ({"prior": {"cut": "lambda r, x: 0 if r + x < 17 else -np.inf"}}, 8.582),
+        ({"params": {"x": {"prior": {"dist": "norm", "loc": 0, "scale": 1}}}}, 8.912),
+    ],
+)
+def test_a_best_fit_beyond_what_the_priors_allow_does_no_harm(change, mean):
+    """One prior cuts off the peak, and the other is 9σ from it."""
+    info = recursive_update(far_from_the_peak(max_samples=1200, max_tries=5000), change)
+    chain = run(info | {"output": None})[1].samples(skip_samples=0.5)
+    assert chain.mean()[0] == pytest.approx(mean, abs=0.015)
 
 
 def test_a_heavy_tail_is_sampled_out_to_its_99_percent_limit():
