@@ -1,4 +1,15 @@
-"""A posterior is a sum of parts. Each holds its own modes of the sky, and implements `Part`."""
+"""A posterior is a sum of parts. Each holds its own modes of the sky, and implements `Part`.
+
+To add one, of which `spectra` is the shortest example:
+
+1. Put what it keeps of the data in a frozen class in `data`, and its files in `files/datasets`.
+   Arrays that older datasets lack must be optional.
+2. Implement `Part` in a folder of its own. It gets the mixing matrix from a `SkyModel`.
+3. Name it in `options.PARTS`, and build it in `parts`.
+4. Write its likelihood out literally in validation/, and test the part against that.
+
+Fits, checks, forecasts, band powers and Cobaya then work with it.
+"""
 
 import math
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,8 @@
-"""Foreground emission laws, in Rayleigh-Jeans units, with their derivatives."""
+"""Foreground emission laws, in Rayleigh-Jeans units, with their derivatives.
+
+A new law subclasses `Spectrum` and is listed in `SPECTRA`. Every part gets its columns from there,
+so only tests/physics/test_foregrounds.py and the table in docs/likelihood.md need it too.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence

@@ -94,7 +94,8 @@ def synthetic_templates(nside: int, seed: int) -> Templates:
 def very_variable(maps: Templates, nside: int, seed: int) -> Templates:
     """A stand-in for PySM's d10s5: these amplitudes at `nside` or finer, with new index maps.
 
-    The dust's indices vary about as much as those of Planck's GNILC maps, which d10 uses.
+    The dust's indices vary about as much as those of Planck's GNILC maps, which d10 uses, with a
+    correlation of −0.8.
     """
     nside = max(nside, hp.npix2nside(maps.beta_d.size))
     rngs = [np.random.default_rng(s) for s in np.random.SeedSequence([0x766172, seed]).spawn(6)]

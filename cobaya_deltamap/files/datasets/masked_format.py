@@ -1,4 +1,10 @@
-"""The files of a dataset of format 2. docs/files.md describes them."""
+"""The files of a dataset of format 2.
+
+`exact.npz` has the functionals, their response to the CMB and any noise correlation between
+channels, and `wavelet.npz` the cells. A channel's `modes` are its values in the exact part for each
+sign of U, and its `noise_shape` their n × n covariance for unit `noise`. Its `row` is its place in
+the cells and in that correlation, so that users can delete channels from the YAML file.
+"""
 
 from collections.abc import Sequence
 from dataclasses import asdict, fields, replace

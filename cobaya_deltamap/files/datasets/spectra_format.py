@@ -1,4 +1,4 @@
-"""The files of a dataset of format 3. docs/files.md describes them."""
+"""The files of a dataset of format 3. A channel's `row` is its place in `spectra.npz`."""
 
 from dataclasses import fields
 from pathlib import Path
