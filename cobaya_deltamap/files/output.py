@@ -82,7 +82,7 @@ def write_whole(path: Path, text: str) -> None:
 @contextmanager
 def set_aside(folder: Path, paths: Iterable[Path]) -> Iterator[None]:
     """Delete these files within `folder` before the block, but bring them back if it fails."""
-    with tempfile.TemporaryDirectory(prefix=".replaced-", dir=folder) as scratch:
+    with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as scratch:
         places = {path: Path(scratch, path.name) for path in paths if path.exists()}
         try:
             for path, place in places.items():

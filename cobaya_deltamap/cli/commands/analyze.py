@@ -54,6 +54,9 @@ def run(arguments: argparse.Namespace) -> int:
             **prepare.survey_options(arguments),
             **model_options(arguments),
         )
+    except KeyboardInterrupt:
+        output.warn("the analysis is not finished. To resume it, run this again without --force.")
+        raise
     except InputError:
         if is_first_rank():
             raise
