@@ -139,7 +139,11 @@ def _given(options: Mapping[str, object]) -> list[str]:
 def _warn_of_idle_sources(survey: Survey) -> None:
     stated = {"sources": survey.catalogue, "faint_source_power": survey.faint_source_power or None}
     for key in _given(stated):
-        log.warning("%s: there is no wavelet part, so `%s` is not used.", survey.path, key)
+        log.warning(
+            "%s: there is no wavelet part, so `%s` is not used. Remove it, or raise --lmax.",
+            survey.path,
+            key,
+        )
 
 
 def _mask_first(
@@ -150,10 +154,18 @@ def _mask_first(
     Every map is read twice: no map is used before the gaps in all of them are known.
     """
     if survey.regularized:
-        log.warning("%s: common_noise and pixel_noise are ignored without --nside.", survey.path)
+        log.warning(
+            "%s: common_noise and pixel_noise are ignored without --nside. Remove them.",
+            survey.path,
+        )
     if survey.wavelet_mask and not (scales.wavelet and (scales.exact or not survey.mask)):
         unused, part = ("mask", "exact") if scales.wavelet else ("wavelet_mask", "wavelet")
-        log.warning("%s: there is no %s part, so `%s` is not used.", survey.path, part, unused)
+        log.warning(
+            "%s: there is no %s part, so `%s` is not used. Remove it, or choose other multipoles.",
+            survey.path,
+            part,
+            unused,
+        )
     present: dict[tuple[int, str], Array] = {}
     for source in progress_bar("Finding gaps", progress, survey.channels, unit="map"):
         if (absent := missing_pixels(source.read())).any():

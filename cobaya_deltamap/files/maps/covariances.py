@@ -151,7 +151,11 @@ class CovarianceFile:
             factor = _cholesky(self._normalized(rows), _NO_WEIGHT)
             if factor is None:
                 raise self._refusal("positive semi-definite")
-            log.warning("%s: the inverse is singular. Its null modes get no weight.", self.path)
+            log.warning(
+                "%s: the inverse is singular. Its null modes get no weight. "
+                "Check that they were projected out on purpose.",
+                self.path,
+            )
         factor = np.asfortranarray(factor[-size:, -size:])
         inverse = lapack.dpotri(factor, lower=1, overwrite_c=1)[0].T
         for index in range(1, size):
@@ -202,7 +206,7 @@ def open_covariance(
         (hdu, shape, header), dtype = _open_image(path, hints), None
     for idle, applies in (("covariance_dtype", shape is None), ("covariance_hdu", hdu is not None)):
         if idle in entry and not applies:
-            log.warning("%s: %s has no meaning for this kind of file.", path, idle)
+            log.warning("%s: %s has no meaning for this kind of file. Remove it.", path, idle)
     ordering = hints.settle("ordering", header.get("ordering"), str(path))
     if ordering is None or not (header.get("units") or "units" in hints.values):
         raise InputError(

@@ -201,7 +201,11 @@ def _check_units(tracers: Sequence[Any], path: Path) -> None:
                 "µK_CMB², and state 'uK_CMB'."
             )
     if any(unit.lower() == "none" for unit in units.values()):
-        log.warning("%s states no map_unit, so its spectra are taken to be in µK_CMB².", path)
+        log.warning(
+            "%s states no map_unit, so its spectra are taken to be in µK_CMB². "
+            "If they are not, convert them.",
+            path,
+        )
 
 
 def _band(tracer: Any, path: Path) -> Band:

@@ -65,7 +65,12 @@ def read_band(entry: Section) -> Band:
     entry.only_with("bandpass", _FILE_KEYS)
     width = entry.number("bandwidth", 0.0)
     if 0 < width < min(1.0, 0.03 * frequency):
-        log.warning("%s: bandwidth %g is read as GHz, not as a fraction.", entry.where, width)
+        log.warning(
+            "%s: bandwidth %g is read as GHz, not as a fraction. "
+            "If it is one, multiply it by the frequency.",
+            entry.where,
+            width,
+        )
     if width >= 2 * frequency:
         raise entry.error(
             "bandwidth is a full width in GHz, and must be below twice the frequency."

@@ -100,7 +100,10 @@ class MultipoleTable:
     def _warn_of_rows(self, needed: Array) -> None:
         ell, values = self.ell[needed], self.values[:, needed]
         for index in needed[(values < 0).any(axis=0)][:1]:
-            log.warning("%s is negative, and taken as zero.", self.source.place(self.rows[index]))
+            log.warning(
+                "%s is negative, and taken as zero. Check that row.",
+                self.source.place(self.rows[index]),
+            )
         pairs = np.sort([values[:, :-1], values[:, 1:]], axis=0)
         steep = (pairs[1] > _STEEP * pairs[0].clip(0)).any(axis=0) & (np.diff(ell) > 1.5)
         for index in np.flatnonzero(steep)[:1]:

@@ -109,7 +109,8 @@ class Layout:
         if self._full_sky_beams:
             log.warning(
                 "The beams are matched over the whole sky, so emission from under the mask "
-                "reaches about %.2g° into the kept sky.",
+                "reaches about %.2g° into the kept sky. "
+                "Keep bright emission that far from the mask's edge.",
                 self.margin,
             )
         elif self.margin > max(_WIDE_MARGIN, self.grid.resolution) and coverage.kept < 1:

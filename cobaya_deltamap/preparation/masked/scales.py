@@ -130,7 +130,8 @@ def _within_tables(observations: Sequence[Observation], lmax: int, start: int) -
         return lmax
     if lmax - start >= _NARROWEST:
         log.warning(
-            "%s ends at ℓ = %d, so the analysis does too. The maps would serve up to %d.",
+            "%s ends at ℓ = %d, so the analysis does too. The maps would serve up to %d. "
+            "Extend the table, or give --lmax to confirm.",
             *(shortest.source.path, shortest.span[1], lmax),
         )
     return shortest.span[1]

@@ -48,9 +48,17 @@ def smooth_first(
     path, nside = inputs.path, window.nside
     _check_beams(inputs, window)
     if inputs.full_sky_beams or inputs.wavelet_mask or any(c.band_limit for c in inputs.channels):
-        log.warning("%s: match_beams, wavelet_mask and band_limit are ignored with --nside.", path)
+        log.warning(
+            "%s: match_beams, wavelet_mask and band_limit are ignored with --nside. "
+            "Remove them, or that.",
+            path,
+        )
     if any(source.splits for source in inputs.channels):
-        log.warning("%s: with --nside, splits are averaged and their noise is not measured.", path)
+        log.warning(
+            "%s: with --nside, splits are averaged and their noise is not measured. "
+            "Leave it out to use them.",
+            path,
+        )
     if any(c.hits and c.channel.noise.spectrum is not None for c in inputs.channels):
         raise InputError(f"{path}: with --nside, hits and a noise spectrum exclude each other.")
     if any("transfer_function" in source.tables for source in inputs.channels):
@@ -72,7 +80,8 @@ def smooth_first(
         resampler.require_matrices(anisotropic + 2, str(path))
         discarded = missing.discarded_modes(resampler, sources, holes, mask)
         log.warning(
-            "Missing pixels reach %d of the %d modes of the kept sky, which are discarded.",
+            "Missing pixels reach %d of the %d modes of the kept sky, which are discarded. "
+            "Mask them, or leave out --nside.",
             len(discarded),
             2 * mask.sum(),
         )

@@ -88,7 +88,8 @@ def _choose_bands(release: Release, lmin: int | None, lmax: int | None) -> Array
     beyond = _beyond_reach(spectra.windows)[spectra.window_rows].any(axis=(1, 2)) & kept
     if beyond.any():
         log.warning(
-            "%s: the bands from ℓ = %.0f are left out, because their windows reach above ℓ = %d.",
+            "%s: the bands from ℓ = %.0f are left out, because their windows reach above ℓ = %d. "
+            "Give --lmax to confirm that.",
             *(release.path, spectra.ell[beyond][0], REFERENCE_LMAX),
         )
     if not (kept & ~beyond).any():
@@ -121,9 +122,15 @@ def _with_modes(survey: SpectraSurvey, kept: Array) -> CrossSpectra:
     release, spectra, modes = survey.release, survey.release.spectra, survey.modes
     if spectra.covariance is not None:
         if modes is not None:
-            log.warning("%s: `modes` is not used, because there is a covariance.", survey.path)
+            log.warning(
+                "%s: `modes` is not used, because there is a covariance. Remove it.", survey.path
+            )
         if spectra.fiducial is not None and spectra.noise is None and not release.template:
-            log.warning("%s: the fiducial spectra are of no use without the noise.", survey.path)
+            log.warning(
+                "%s: the fiducial spectra are of no use without the noise. "
+                "Add that, or remove them.",
+                survey.path,
+            )
         return spectra
     if modes is None or spectra.noise is None:
         raise InputError(

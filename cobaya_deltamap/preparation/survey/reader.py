@@ -226,7 +226,12 @@ def _warn_of_idle_keys(top: Section, entries: Sequence[Section]) -> None:
     for section, mask in owners:
         keys = [key for key in (*SURVEY_KEYS, *DETAIL_KEYS) if key.startswith(f"{mask}_")]
         if mask not in section and (idle := [key for key in keys if key in section]):
-            log.warning("%s: there is no `%s`, so %s is not used.", section.where, mask, idle[0])
+            log.warning(
+                "%s: there is no `%s`, so %s is not used. Add the one, or remove the other.",
+                section.where,
+                mask,
+                idle[0],
+            )
 
 
 def _warn_of_pr4(top: Section, entries: Sequence[Section]) -> None:
