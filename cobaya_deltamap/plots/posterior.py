@@ -25,5 +25,5 @@ def r_figure(
     axes.margins(x=0)
     axes.locator_params("x", nbins=5)
     axes.spines[["left", "right", "top"]].set_visible(False)
-    axes.legend(frameon=False, fontsize="small", loc="upper right")
+    axes.legend(frameon=False, fontsize="small")
     return figure

@@ -38,11 +38,12 @@ def _load(path: str) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def _quiet_getdist() -> Iterator[None]:
-    """It calls a few heavy weights outliers, which any Markov chain has."""
+def quiet_getdist() -> Iterator[None]:
+    """It calls a few heavy weights outliers, which any Markov chain has, and tells of each plot
+    whose smoothing it takes from a rule of thumb."""
 
     def wanted(record: logging.LogRecord) -> bool:
-        return not str(record.msg).startswith("outlier fraction")
+        return not str(record.msg).startswith(("outlier fraction", "2D kernel density bandwidth"))
 
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Unknown sampler type")
@@ -154,7 +155,7 @@ class Run:
     def samples(self, burn_in: float | None = None) -> Any:
         """GetDist samples of the posterior at temperature 1, without each chain's `burn_in`."""
         settings = {"ignore_rows": self.burn_in(burn_in)}
-        with self._reading(), _quiet_getdist():
+        with self._reading(), quiet_getdist():
             root = str(Path(self.root).absolute())
             samples = loadMCSamples(root, no_cache=True, settings=settings)
             if self.kind == "nested":

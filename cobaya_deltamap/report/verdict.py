@@ -35,7 +35,8 @@ def verdict(result: Summary) -> str:
             "run the same command again. To sample these data as they are, add --ignore-check."
         )
     if reasons := doubts(result):
-        return f"Do not quote this result: {', and '.join(reasons)}."
+        listed = ", ".join([*reasons[:-1], "and " * (len(reasons) > 1) + reasons[-1]])
+        return f"Do not quote this result: {listed}."
     return "The data passed the check, the chain has converged, and r passed the robustness tests."
 
 

@@ -1,5 +1,6 @@
 """The stages in their order."""
 
+import logging
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
@@ -14,11 +15,13 @@ from cobaya_deltamap.inference.options import Options
 from cobaya_deltamap.physics.cosmological_model import FREEABLE
 from cobaya_deltamap.results import Summary
 
-from .journal import Journal
+from .journal import Journal, transcribed
 from .outcome import write_outcome
 from .preparing import is_prepared, prepare_dataset, settle_model
 from .sampling import chain_record, has_samples, ready_chain, run_info, sample, sample_files
 from .study import Study
+
+log = logging.getLogger("cobaya_deltamap")
 
 _OF_PREPARE = (
     *("lmin", "lmax", "exact_lmax", "channels", "cosmology", "free_tau"),
@@ -50,9 +53,9 @@ def analyze(
     for name in options:
         choose("option", name, (*_OF_PREPARE, *_OF_POSTERIOR))
     world, path, journal = mpi_world(), Path(survey), Journal(Path(out))
-    progress = progress and not (world and world.rank)
-    ranks = world.size if world else 1
-    with ExitStack() as stack:
+    ranks, leads = (world.size, world.rank == 0) if world else (1, True)
+    progress = progress and leads
+    with transcribed(), ExitStack() as stack:
         steps = _Steps(journal, path, progress, stack)
         on_first_rank(world, lambda: steps.prepare(options, force))
         sampled = on_first_rank(world, lambda: steps.check(ignore_check))
@@ -61,7 +64,11 @@ def analyze(
         ):
             warnings = on_all_ranks(world, lambda: sample(info, progress))
             on_first_rank(world, lambda: steps.after_chain(info, warnings[0]))
-        return on_first_rank(world, lambda: steps.report(sampled))
+        result = on_first_rank(world, lambda: steps.report(sampled))
+    for warning in result["warnings"] if leads else ():
+        if warning["level"] != "assumption":
+            log.warning("warning: %s", warning["message"])
+    return result
 
 
 class _Steps:
@@ -121,7 +128,9 @@ class _Steps:
         return [repr(info["sampler"]), sizes]
 
     def report(self, sampled: bool) -> Summary:
-        self._tell(4, "Testing robustness, and writing the report" if sampled else "Reporting why")
+        self._tell(
+            4, "Testing robustness and reporting" if sampled else "Reporting the failed check"
+        )
         self._background.close()
         return write_outcome(self._study, self._survey, sampled)
 

@@ -69,8 +69,9 @@ class Journal:
 
 @dataclass
 class Transcript:
-    """What this package logs: its `warnings`, which are passed on too, and the other `blocks`."""
+    """What this package logs: its `warnings`, each once, and the other `blocks`."""
 
+    echo: bool
     warnings: list[str] = field(default_factory=list)
     blocks: list[Block] = field(default_factory=list)
 
@@ -80,22 +81,24 @@ class Transcript:
         elif (message := record.getMessage()) not in self.warnings:
             self.warnings.append(message)
             record.msg, record.args = "warning: %s", (message,)
-            return True
+            return self.echo
         return False
 
 
 @contextmanager
-def transcribed() -> Iterator[Transcript]:
-    transcript, level, disabled = Transcript(), log.level, log.disabled
-    muted = logging.root.manager.disable  # a caller's silence must not keep warnings from a report
-    logging.disable(logging.NOTSET)
+def transcribed(*, echo: bool = False) -> Iterator[Transcript]:
+    """Take the log from its handlers, and from any outer transcript. `echo` passes warnings on.
+
+    A caller who has silenced the log still gets the warnings in the report.
+    """
+    transcript, before = Transcript(echo), (log.filters, log.disabled)
+    level, muted = log.level, logging.root.manager.disable
+    log.filters, log.disabled = [transcript], False
     log.setLevel(logging.INFO)
-    log.disabled = False
-    log.addFilter(transcript)
+    logging.disable(logging.NOTSET)
     try:
         yield transcript
     finally:
-        log.removeFilter(transcript)
+        log.filters, log.disabled = before
         log.setLevel(level)
-        log.disabled = disabled
         logging.disable(muted)

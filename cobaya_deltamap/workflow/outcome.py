@@ -13,7 +13,7 @@ from cobaya_deltamap.files.datasets.run_file import CHAIN_ROOT
 from cobaya_deltamap.files.output import plain_data, staged
 from cobaya_deltamap.plots.posterior import r_figure
 from cobaya_deltamap.plots.triangle import plot_triangle
-from cobaya_deltamap.plugin.chains import Run
+from cobaya_deltamap.plugin.chains import Run, quiet_getdist
 from cobaya_deltamap.report import pictures
 from cobaya_deltamap.report.page import render
 from cobaya_deltamap.report.verdict import doubts
@@ -55,7 +55,8 @@ def write_outcome(study: Study, survey: Path, sampled: bool) -> Summary:
     result |= {"parameters": {}, "chain": None, "band_powers": [], "robustness": None}
     if sampled:
         spectrum = study.result("spectrum")["found"]
-        from_chain, drawn = _from_chain(study, checked["model"]["main_parameters"], check)
+        with quiet_getdist():
+            from_chain, drawn = _from_chain(study, checked["model"]["main_parameters"], check)
         figures |= drawn | {"spectra": spectrum["figures"]}
         result |= from_chain
         result |= {
@@ -135,7 +136,9 @@ def _ranked(study: Study, result: Summary) -> list[Summary]:
         for text in messages:
             # A message that begins with a path, or with the name of a parameter, keeps its case.
             message = text.capitalize()[0] + text[1:] if text.startswith(("a ", "the ")) else text
-            found.setdefault(message, {"stage": stage, "level": level, "message": message})
+            # What was said of the survey is said again of the dataset, whenever that is read.
+            gist = message.split(".yaml: ", 1)[-1]
+            found.setdefault(gist, {"stage": stage, "level": level, "message": message})
     return sorted(found.values(), key=lambda each: each["level"] != "serious")
 
 

@@ -53,7 +53,10 @@ def prepare_dataset(
     folder, start = journal.folder, time.time_ns()
     force = force or bool(journal.read("prepare"))
     earlier = [*chain_files(folder), folder / REPORT_FILE, folder / RESULT_FILE]
-    with set_aside(folder, [*earlier, *journal.path.glob("*.json")]), transcribed() as said:
+    with (
+        set_aside(folder, [*earlier, *journal.path.glob("*.json")]),
+        transcribed(echo=True) as said,
+    ):
         journal.write("prepare", begun=True)  # from here on, a dataset in the folder is ours
         try:
             prepare(survey, out=folder, force=force, progress=progress, **_keywords(options))
@@ -107,8 +110,7 @@ def settle_model(journal: Journal, options: Mapping[str, Any]) -> None:
         change = _changed_options(before["options"], model["options"])
     _protect_chain(folder, change)
     dataset = load_dataset(folder)
-    with transcribed():
-        text = run_file(dataset, folder.resolve(), options)
+    text = run_file(dataset, folder.resolve(), options)
     if entry and current not in (None, entry["run_file"], text):
         raise _refusal(folder, change, f"its {RUN_FILE} has been edited", "Move that file away")
     for stale in (folder / REPORT_FILE, folder / RESULT_FILE, *chain_files(folder)):

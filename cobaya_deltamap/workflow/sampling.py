@@ -22,7 +22,7 @@ from cobaya_deltamap.files.output import write_whole
 from cobaya_deltamap.inference.second_core import second_core
 from cobaya_deltamap.results import Summary
 
-from .journal import Journal
+from .journal import Journal, transcribed
 
 _SAVED_EVERY = "5s"
 _BAR = "      {n} samples in {elapsed}{postfix}"
@@ -121,6 +121,7 @@ def sample(info: Summary, progress: bool) -> list[str]:
     log_file = Path(f"{info['output']}.log")
     with (
         progress_bar("Sampling", progress, bar_format=_BAR) as bar,
+        transcribed() as said,
         _logging_to(log_file, watcher := _Watcher(bar)),
         second_core() if usable_cores() > 1 and mpi.size() == 1 else nullcontext(),
     ):
@@ -128,7 +129,7 @@ def sample(info: Summary, progress: bool) -> list[str]:
             cobaya.run(info, resume=True)
         except (LoggedError, mpi.OtherProcessError) as error:
             raise InputError(f"The chain stopped: {error}\nIts log is {log_file}.") from None
-    return watcher.warnings
+    return said.warnings + watcher.warnings
 
 
 class _Watcher(logging.Handler):

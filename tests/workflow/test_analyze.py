@@ -244,3 +244,14 @@ def test_an_edited_prior_reaches_the_chain_and_the_fits(copy):
     result = again(mcmc=SHORT)
     assert result["check"]["best_fit"]["beta_d"] == 1.55 and "beta_d" not in result["parameters"]
     assert "beta_d" not in Path("out/chains/run.1.txt").read_text()
+
+
+def test_a_warning_that_the_dataset_repeats_is_listed_once(monkeypatch):
+    said = [
+        ("prepare", "caution", ["survey.yaml: channel a: odd.", "survey.yaml: channel b: odd."]),
+        ("check", "caution", ["out/dataset.yaml: channel a: odd."]),
+        ("chain", "serious", ["the chain is short."]),
+    ]
+    monkeypatch.setattr(outcome, "_warnings", lambda *_: said)
+    listed = [each["message"] for each in outcome._ranked(None, None)]
+    assert listed == ["The chain is short.", *said[0][2]]

@@ -62,9 +62,6 @@ def run(arguments: argparse.Namespace) -> int:
             raise
         return 1
     if is_first_rank():
-        for warning in result["warnings"]:
-            if warning["level"] != "assumption":
-                output.warn(warning["message"])
         out = Path(arguments.out)
         print(f"\n{headline(result)}\n{verdict(result)}")
         print(f"The report is {out / REPORT_FILE}, and its numbers are in {out / RESULT_FILE}.")
