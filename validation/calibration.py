@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .analyses import Estimate
-from .report import CALIBRATION_HEADER, bias, calibration, save, spread, table
+from .report import CALIBRATION_HEADER, calibration, save, spread, table
 from .study import Results, Study, pysm
 
 CHANNELS = {8: "quickstart", 15: "litebird"}
@@ -28,17 +28,10 @@ def determinants(study: Study) -> dict[str, str]:
     for name in ("profile", "cleaned"):
         runs[f"`{name}`"] = study.run(name, simulation, 200, Estimate(), determinant=name)
     rows = [
-        [
-            label,
-            x["r"].size,
-            spread(x["r"]),
-            spread(x["s"], 1),
-            spread(x["beta_s"], 1),
-            spread(x["T_d"], 1, 1),
-        ]
+        [label, x["r"].size, spread(x["r"]), spread(x["s"], 1), spread(x["T_d"], 1, 1)]
         for label, x in runs.items()
     ]
-    return {"determinants": table(("Determinant", "Fits", "10³ r", "s", "β_s", "T_d / K"), rows)}
+    return {"determinants": table(("Determinant", "Fits", "10³ r", "s", "T_d / K"), rows)}
 
 
 def coverage(study: Study) -> dict[str, str]:
@@ -65,29 +58,21 @@ def coverage(study: Study) -> dict[str, str]:
 
 
 def reference_r(study: Study) -> dict[str, str]:
-    rows = []
-    for channels, reference in product(CHANNELS, (0.01, 0.1)):
-        simulation = pysm(CHANNELS[channels], 0.01)
-        name = f"reference_{channels}_{reference:g}"
-        moved = study.run(name, simulation, 200, Estimate(), reference_r=reference)["r_free"]
-        default = flat_posterior(study, channels, 0.01)["r_free"]
-        rows.append(
-            [channels, reference, spread(moved - default[: moved.size], 1 / default.std(), 3)]
-        )
-    return {"reference_r": table(("Channels", "`reference_r`", "Shift in r / σ"), rows)}
+    simulation = pysm("litebird", 0.01)
+    moved = study.run("reference_15_0.01", simulation, 200, Estimate(), reference_r=0.01)["r_free"]
+    default = flat_posterior(study, 15, 0.01)["r_free"]
+    return {"reference_r": spread(moved - default[: moved.size], 1 / default.std(), 3)}
 
 
 def systematics(study: Study) -> dict[str, str]:
-    perfect = study.run("no_systematic", pysm("quickstart", 0.001), 200, Estimate())
-    rows = [["none", spread(perfect["r_free"]), bias(perfect, 0.001), "", "", ""]]
+    rows = []
     for name, value in SYSTEMATICS.items():
         simulation = pysm("quickstart", 0.001, systematics={name: value})
         ignored = study.run(f"{name}_ignored", simulation, 200, Estimate())
         fitted = study.run(f"{name}_fitted", simulation, 200, Estimate(), systematics=[name])
-        cells = [text for x in (ignored, fitted) for text in (spread(x["r_free"]), bias(x, 0.001))]
+        cells = [spread(x["r_free"]) for x in (ignored, fitted)]
         rows.append([f"`{name}` = {value}", *cells, spread(fitted[name], 1, 5)])
-    header = ("Error", "Ignored: 10³ r", "Bias / σ", "Free: 10³ r", "Bias / σ", "Fitted value")
-    return {"systematics": table(header, rows)}
+    return {"systematics": table(("Error", "Ignored: 10³ r", "Free: 10³ r", "Fitted value"), rows)}
 
 
 SECTIONS = (determinants, coverage, reference_r, systematics)

@@ -30,7 +30,6 @@ _SKIES = {
     "BK15": power_laws.START | {"alpha_d": -0.58},
     "SO": power_laws.START | {"A_d": 28.0, "alpha_d": -0.2, "A_s": 1.6, "alpha_s": -0.9},
 }
-_NAMES = {"BK15": "BK15", "SO": "Simons Observatory"}
 
 
 def _very_variable(seed: int) -> SpectraSimulation:
@@ -44,15 +43,15 @@ def _very_variable(seed: int) -> SpectraSimulation:
 
 def coverage(study: Study) -> dict[str, str]:
     cases: list[tuple[str, str, float, Any]] = [
-        (f"{_NAMES[name]}, power laws", name.lower(), r, Mock.of(name, _SKIES[name] | {"r": r}))
+        (f"{name}, power laws", name.lower(), r, Mock.of(name, _SKIES[name] | {"r": r}))
         for name, r in (("BK15", 0.0), ("BK15", 0.05), ("SO", 0.01))
     ]
     varying = SpectraSimulation(r=0.01, sky=Sky(seed=1))
-    cases.append(("Simons Observatory, varying spectra", "varying", 0.01, varying))
+    cases.append(("SO, varying spectra", "varying", 0.01, varying))
     rows = []
     for label, key, r, simulation in cases:
         results = study.run(f"spectra_{key}_r{r:g}", simulation, COUNT, Estimate(samples=32))
-        rows.append([label, f"{1e3 * r:g}", *calibration(results, r)])
+        rows.append([label, f"{1e3 * r:g}", *calibration(results, r)[1:]])
     skies = [
         study.run(
             f"spectra_very_variable_{seed}", _very_variable(seed), COUNT // 5, Estimate(samples=32)
@@ -60,8 +59,8 @@ def coverage(study: Study) -> dict[str, str]:
         for seed in range(1, 6)
     ]
     pooled = {key: np.concatenate([each[key] for each in skies]) for key in skies[0]}
-    rows.append(["Simons Observatory, five very variable skies", "10", *calibration(pooled, 0.01)])
-    return {"coverage": table(("Simulation", "Input", *CALIBRATION_HEADER), rows)}
+    rows.append(["SO, five very variable skies", "10", *calibration(pooled, 0.01)[1:]])
+    return {"coverage": table(("Simulation", "Input", *CALIBRATION_HEADER[1:]), rows)}
 
 
 @dataclass(frozen=True)
@@ -95,9 +94,9 @@ def decorrelation(study: Study) -> dict[str, str]:
             found = [
                 spread(results[k], digits=1) for k in ("power_laws", "uniform", "default", "flat")
             ]
-            rows.append([_NAMES[name], f"{1e3 * r:g}", f"{scatter:g}", *found])
+            rows.append([name, f"{scatter:g}", *found])
     header = ("Power laws", "Uniform spectra", "Default", "Flat prior on δβ_d")
-    return {"decorrelation": table(("Simulation", "Input", "rms of β_d", *header), rows)}
+    return {"decorrelation": table(("Simulation", "rms of β_d", *header), rows)}
 
 
 def as_cross_spectra(dataset: MaskedDataset) -> SpectraDataset:
@@ -144,7 +143,7 @@ def both_kinds(posterior: Posterior) -> Row:
 
 def own_maps(study: Study) -> dict[str, str]:
     """With uniform spectra the two parts have the same information, so they must nearly agree."""
-    r, rows = 0.01, []
+    r = 0.01
     even = SurveySimulation(
         "litebird",
         r=r,
@@ -153,19 +152,14 @@ def own_maps(study: Study) -> dict[str, str]:
         lmin=12,
         lmax=128,
     )
-    cases: list[tuple[str, str, SurveySimulation, dict[str, Any]]] = [
-        ("Uniform spectra, fitted as such", "own_maps_uniform", even, {"foregrounds": UNIFORM}),
-        ("d1s1", "own_maps", litebird("d1s1", r, 60, 128, lmin=12), {}),
-    ]
-    for label, key, simulation, options in cases:
-        found = study.run(f"spectra_{key}", simulation, _MAPS, both_kinds, **options)
-        cells, spectra = found["cells"], found["spectra"]
-        errors = (f"{1e3 * found[f'{name}_sigma'].mean():.2f}" for name in ("cells", "spectra"))
-        rows.append(
-            [label, spread(cells), spread(spectra), spread(spectra - cells), ", ".join(errors)]
-        )
-    header = ("Sky", "Wavelet part", "Cross-spectra", "Difference", "Fisher errors")
-    return {"own_maps": table(header, rows), "maps_count": str(_MAPS)}
+    uniform = study.run("spectra_own_maps_uniform", even, _MAPS, both_kinds, foregrounds=UNIFORM)
+    found = study.run("spectra_own_maps", litebird("d1s1", r, 60, 128, lmin=12), _MAPS, both_kinds)
+    return {
+        "own_cells": spread(found["cells"]),
+        "own_spectra": spread(found["spectra"]),
+        "own_uniform": spread(uniform["spectra"] - uniform["cells"]),
+        "maps_count": str(_MAPS),
+    }
 
 
 SECTIONS = (coverage, decorrelation, own_maps)

@@ -31,13 +31,17 @@ _DUST: dict[str, dict[str, Any]] = {
     "two": TWO_COMPONENT,
     "half": TWO_COMPONENT | {"scatter": 0.5},
 }
-_CASES = {  # the paper's limit for r = 0, its estimate for r = 0.001, and its β_s, β_d and T_d
-    ("one", "a"): ("< 0.34", "1.12 ± 0.45", "−2.920 ± 0.020", "1.552 ± 0.009", "18.97 ± 0.24"),
-    ("one", "b"): ("< 0.48", "1.22 ± 0.48", "−2.906 ± 0.024", "1.554 ± 0.010", "18.99 ± 0.19"),
-    ("two", "a"): ("< 0.26", "1.02 ± 0.42", "−2.940 ± 0.026", "1.898 ± 0.003", "12.21 ± 0.11"),
-    ("two", "b"): ("< 0.31", "1.05 ± 0.43", "−2.934 ± 0.029", "1.915 ± 0.003", "12.64 ± 0.10"),
+_CASES = {  # the paper's limit for r = 0, and its estimate for r = 0.001
+    ("one", "a"): ("< 0.34", "1.12 ± 0.45"),
+    ("one", "b"): ("< 0.48", "1.22 ± 0.48"),
+    ("two", "a"): ("< 0.26", "1.02 ± 0.42"),
+    ("two", "b"): ("< 0.31", "1.05 ± 0.43"),
 }
 _CASES["half", "a"] = _CASES["two", "a"]
+_MEANS = {  # the paper's β_s, β_d and T_d in Case A
+    "one": ("−2.920 ± 0.020", "1.552 ± 0.009", "18.97 ± 0.24"),
+    "two": ("−2.940 ± 0.026", "1.898 ± 0.003", "12.21 ± 0.11"),
+}
 _MEANS_HEADER = ("β_s", "Paper", "β_d", "Paper", "T_d / K", "Paper")
 
 
@@ -81,38 +85,26 @@ def truncated_sky(study: Study) -> dict[str, str]:
             axes.plot(results[x] * (1e3 if x == "r" else 1), results[y], ".", ms=2, label=label)
         axes.set(xlabel=labels[x], ylabel=labels[y])
     figure.legend(list(runs), loc="outside upper center", ncols=3, markerscale=4, frameon=False)
-    rows = [
-        [label, spread(x["r"]), spread(x["beta_s"], 1, 3), spread(x["beta_d"], 1, 3)]
-        for label, x in runs.items()
-    ]
+    rows = [[label, spread(x["r"]), spread(x["beta_d"], 1, 3)] for label, x in runs.items()]
     return {
-        "truncated": table(("Dust model of the fit", "10³ r", "β_s", "β_d"), rows),
+        "truncated": table(("Dust model of the fit", "10³ r", "β_d"), rows),
         "truncated_figure": save(figure, study.images / "truncated_sky.png"),
     }
 
 
 def cases(study: Study) -> dict[str, str]:
-    rows, means = [], []
+    rows = []
     for (dust, case), paper in _CASES.items():
         null, signal = (_case(study, dust, case, r) for r in (0, 1e-3))
         kind = "two-component, half the scatter" if dust == "half" else f"{dust}-component"
         label = f"{kind}, Case {case.upper()}"
         rows.append([label, limit(null["r"]), paper[0], spread(signal["r"]), paper[1]])
-        means.append([label, *_means(null, paper[2:])])
+    means = [
+        [f"{dust}-component", *_means(_case(study, dust, "a", 0), paper)]
+        for dust, paper in _MEANS.items()
+    ]
     sky = TWO_COMPONENT | {"decorrelation": 1.0}
     mixed = study.run("decorrelated", pysm("case_a", 0, sky), COUNT)
-    paper_means = ("−2.939 ± 0.026", "1.906 ± 0.003", "12.06 ± 0.11")
-    means.append(["two-component, Case A, σ_T = 1 K", *_means(mixed, paper_means)])
-    split = {
-        "synchrotron": "power_law",
-        "dust": {"model": "modified_blackbody", "separate_qu": ["T"]},
-    }
-    apart = study.run("decorrelated_qu", pysm("case_a", 0, sky), COUNT, foregrounds=split)
-    decorrelation = {
-        "No decorrelation": _case(study, "two", "a", 0),
-        "σ_T = 1 K": mixed,
-        "σ_T = 1 K, fitted with separate T_d for Q and U": apart,
-    }
     panels = {
         f"{dust}-component dust, r = {r:g}": (
             r,
@@ -124,13 +116,8 @@ def cases(study: Study) -> dict[str, str]:
         "cases": table(("Dust", "10³ r for r = 0", "Paper", "10³ r for r = 0.001", "Paper"), rows),
         "cases_figure": histograms(study.images / "cases.png", panels),
         "means": table(("Dust", *_MEANS_HEADER), means),
-        "decorrelation": table(
-            ("Sky", "10³ r", "95%", "β_d"),
-            [
-                [k, spread(x["r"]), limit(x["r"]), spread(x["beta_d"], 1, 3)]
-                for k, x in decorrelation.items()
-            ],
-        ),
+        "correlated": spread(_case(study, "two", "a", 0)["r"]),
+        "decorrelated": spread(mixed["r"]),
     }
 
 
@@ -157,7 +144,6 @@ def biases(study: Study) -> dict[str, str]:
     )
     rows = [
         ["Uniform templates (60, 100, 240 GHz)", spread(uniform["r"]), "about 2"],
-        ["Delta-map, Case A", spread(delta["r"]), "mean 0.099"],
         ["1% AME, power-law synchrotron", spread(ignored["r"]), "68 ± 11"],
         ["1% AME, curvature and 78 GHz", limit(curved[78]["r"]), "< 0.52"],
         ["1% AME, curvature and 89 GHz", limit(curved[89]["r"]), "< 0.64"],
@@ -180,32 +166,30 @@ def masks(study: Study) -> dict[str, str]:
     kept = coverage(MapFile.open(p06(8)).read_mask(), 4)
     narrow = kept >= np.quantile(kept, 0.31)
     choices = {
-        "full sky": (1.0, "1.00", 0.34, "< 0.72"),
-        "aggressive": (narrow, "0.69", 0.17, "< 0.48"),
-        "P06": (p06(), "0.56", 0.099, "< 0.34"),
-        "conservative": (0.22, "0.22", 0.077, "< 0.52"),
+        "full sky": (1.0, "< 0.72"),
+        "aggressive": (narrow, "< 0.48"),
+        "P06": (p06(), "< 0.34"),
+        "conservative": (0.22, "< 0.52"),
     }
     rows = []
-    for name, (mask, fraction, mean, bound) in choices.items():
+    for name, (mask, bound) in choices.items():
         simulation = pysm("case_a", 0, mask=mask)
         label = "case_a_one_r0" if name == "P06" else f"mask_{name.replace(' ', '_')}"
         r = study.run(label, simulation, COUNT)["r"]
-        ours = f"{simulation.realize().sky_fraction:.2f}"
-        rows.append([name, ours, fraction, f"{1e3 * r.mean():.3f}", mean, limit(r), bound])
-    return {"masks": table(("Mask", "f_sky", "Paper", "Mean 10³ r", "Paper", "95%", "Paper"), rows)}
+        rows.append([name, f"{simulation.realize().sky_fraction:.2f}", limit(r), bound])
+    return {"masks": table(("Mask", "f_sky", "10³ r", "Paper"), rows)}
 
 
 def noise_table(study: Study) -> dict[str, str]:
-    rows = []
-    for row, (noise, bound) in enumerate(zip(EFFECTIVE_NOISE, NOISE_LIMITS, strict=True), start=1):
-        found = table_forecast(row)
-        r = study.run(f"noise_{row}", pysm(f"noise_{row}", 0), COUNT)["r"]
-        levels = f"{found.effective_noise:.2f}", f"{found.smoothed_noise:.2f}"
-        rows.append([f"`noise_{row}`", *levels, noise, limit(r), f"< {bound}"])
-    return {
-        "noise": table(("Preset", "White level", "Smoothed", "Paper", "10³ r, 95%", "Paper"), rows),
-        "steeper": f"{table_forecast(1, -3.22).smoothed_noise:.2f}",
-    }
+    numbers = range(1, len(EFFECTIVE_NOISE) + 1)
+    fits = [study.run(f"noise_{n}", pysm(f"noise_{n}", 0), COUNT)["r"] for n in numbers]
+    rows: list[list[object]] = [
+        ["Noise", *(f"{table_forecast(n).smoothed_noise:.2f}" for n in numbers)],
+        ["Paper", *EFFECTIVE_NOISE],
+        ["Limit", *(limit(r).removeprefix("< ") for r in fits)],
+        ["Paper", *NOISE_LIMITS],
+    ]
+    return {"noise": table(("Preset", *map(str, numbers)), rows)}
 
 
 SECTIONS = (truncated_sky, cases, biases, masks, noise_table)
