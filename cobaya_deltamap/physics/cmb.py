@@ -156,7 +156,8 @@ def check_settings(settings: Mapping[str, Any]) -> None:
         known = sorted(cosmological_names() | {"free", "s", "A_lens"})
         if type(error.__cause__).__name__ == "CAMBUnknownArgumentError":
             for name in settings.keys() - known:
-                close = [each for each in known if each.lower() == name.lower().replace("_", "")]
+                spellings = name.lower(), name.lower().replace("_", "")
+                close = [each for text in spellings for each in known if each.lower() == text]
                 close += difflib.get_close_matches(name, known, n=1)
                 hint = f" Did you mean '{close[0]}'?" if close else ""
                 message = f"CAMB cannot take {name!r}, which it does not know.{hint}"

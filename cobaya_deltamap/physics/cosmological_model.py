@@ -13,6 +13,7 @@ from .cmb import PAPER_COSMOLOGY, damped_amplitude, full_cosmology, optical_dept
 FREEABLE = {p.name: p for p in (OPTICAL_DEPTH, SCALAR_AMPLITUDE, LENSING)}
 FACTORS = (SCALAR_AMPLITUDE.name, LENSING.name)
 """Those that multiply CAMB's spectra. Each is 1 unless it is free or has a value."""
+_LARGEST = {"As": 1e-7, "tau": 1.0, "ombh2": 1.0, "omch2": 1.0}
 _AMPLITUDE = "As exp(-2 tau)"
 
 
@@ -40,7 +41,9 @@ class CosmologicalModel:
         fixed = {"tau" if name == "zrei" else name for name in values}
         free = changes.get("free", [name for name in self.free if name not in fixed]) or []
         free = [
-            name for name in (free if isinstance(free, list | tuple) else [free]) if name != "none"
+            name
+            for name in (free if isinstance(free, list | tuple) else [free])
+            if name not in ("none", "r")
         ]
         return CosmologicalModel(tuple(free), overridden(self.values, values))
 
@@ -115,6 +118,10 @@ def _check_number(name: str, value: Any) -> None:
         raise InputError(f"{name} must be a plain number, not {value!r}.{hint}")
     if value < 0 or (value == 0 and name != LENSING.name):
         raise InputError(f"{name} must be positive, not {value:g}.")
+    if name in _LARGEST and value > _LARGEST[name]:
+        raise InputError(
+            f"{name} = {value:g} is far too large. It is about {PAPER_COSMOLOGY[name]}."
+        )
 
 
 def _listed(items: list[str]) -> str:

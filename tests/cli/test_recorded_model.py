@@ -220,6 +220,8 @@ def test_prepare_records_only_when_asked(survey, tmp_path):
         ("{free: [ns]}", "Choose from: tau, s, A_lens"),
         ("{tau: free}", r"write `free: \[tau\]`"),
         ("{tau: -0.05}", "must be positive"),
+        ("{As: 2.1}", "far too large"),
+        ("{a_lens: 0.5}", "Did you mean 'A_lens'"),
         ("{tau: }", "no value"),
         ("{n_s: 0.96}", "Did you mean 'ns'"),
         ("{r: 0.01}", "r is free"),
