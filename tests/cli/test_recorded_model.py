@@ -106,6 +106,12 @@ def test_the_papers_model_in_the_options_gives_the_fit_without_a_record(folder):
         assert other.log_likelihood(**plain.start) == plain.log_likelihood(**plain.start)
 
 
+def test_check_finds_a_wrong_unit_although_s_is_not_free(command, small, tmp_path):
+    spoilt = replace(recording(small, free=["tau"]), maps=1e3 * small.maps)
+    found = command("check", save_dataset(spoilt, tmp_path))
+    assert "All channels seem a factor of 1000 too large" in found.err
+
+
 def test_recorded_factors_multiply_the_spectra(small):
     ours = fit(Posterior(recording(small, free=[], s=1.2, A_lens=0.4)))
     usual = reference_spectra()
