@@ -1,5 +1,4 @@
 import pytest
-import theories
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
@@ -55,11 +54,6 @@ def saved(small, tmp_path):
 @pytest.fixture
 def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-
-
-@pytest.fixture
-def camb_runs(monkeypatch):
-    monkeypatch.setattr("cobaya_deltamap.plugin.fixed_camb.run_camb", theories.reused_camb_run)
 
 
 @pytest.fixture

@@ -37,7 +37,7 @@ def test_the_readme_and_make_run_have_no_command_that_the_guide_lacks():
     assert list(map(str.split, lines)) == [[*words, "--force"] for words in guide[:2]]
 
 
-def test_the_papers_method(command, camb_runs):
+def test_the_papers_method(command):
     cobaya.run(str(ROOT / "yaml" / "quickstart.yaml"), override=SHORT)
     assert re.search(r"^r .*\ns .*\nbeta_s ", command("plot", "chains/quickstart").out, re.M)
     assert Path("chains/quickstart_triangle.png").is_file()
@@ -61,7 +61,7 @@ def test_the_commands_of_the_guide(command, no_map_figure):
     assert all(Path("chains/litebird", name).is_file() for name in ("r_tau.pdf", "clean/cmb.fits"))
 
 
-def test_the_notebook(monkeypatch, camb_runs):
+def test_the_notebook(monkeypatch):
     matplotlib.use("Agg")
     monkeypatch.setattr("matplotlib.pyplot.show", lambda: None)
     monkeypatch.setattr(cobaya, "run", partial(cobaya.run, override=SHORT, debug=False))

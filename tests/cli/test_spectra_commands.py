@@ -81,7 +81,7 @@ def test_simulate_writes_spectra(command, tmp_path):
     assert main(["simulate", "--spectra", "--splits", "2", "--out", str(tmp_path / "b")]) == 1
 
 
-def test_the_run_file_names_its_assumptions_and_samples(folder, camb_runs, tmp_path, caplog):
+def test_the_run_file_names_its_assumptions_and_samples(folder, tmp_path, caplog):
     dataset = load_dataset(folder)
     stated = replace(dataset.stated_model, priors=PUBLISHED_PRIORS)
     path = save_dataset(replace(dataset, stated_model=stated), tmp_path)

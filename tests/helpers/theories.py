@@ -1,13 +1,11 @@
 """Quick stand-ins for theory codes and for other likelihoods."""
 
-from functools import cache
-
 import numpy as np
 from cobaya.likelihood import Likelihood
 from cobaya.theories.cosmo import BoltzmannBase
 from cobaya.theory import Theory
 
-from cobaya_deltamap.physics.cmb import LENSING_LMAX, reference_spectra, run_camb
+from cobaya_deltamap.physics.cmb import reference_spectra, run_camb
 
 
 def table(r):
@@ -103,17 +101,6 @@ class PowerLaws(Theory):
         return {"kmin": 1e-6, "kmax": 100, "Pk": np.full(50, 2.1e-9 * self.provider.get_param("r"))}
 
 
-@cache
-def _camb_run(settings, lmax):
-    return run_camb(dict(settings), lmax)
-
-
-def reused_camb_run(settings, lmax):
-    """`run_camb` once in a process for each cosmology. It never stops below LENSING_LMAX."""
-    found = _camb_run(tuple(settings.items()), max(lmax, LENSING_LMAX))
-    return {kind: table[: lmax + 1] if table.ndim else table for kind, table in found.items()}
-
-
 class OneRun:
     """Stands in for FastCAMB's table, which has its own tests."""
 
@@ -123,4 +110,4 @@ class OneRun:
         self.free, self.lmax = free, lmax
 
     def __call__(self, **values):
-        return reused_camb_run({}, self.lmax)
+        return run_camb({}, self.lmax)

@@ -19,9 +19,6 @@ from cobaya_deltamap.physics.foregrounds import DEFAULT_FOREGROUNDS
 RESCALED = {"r": 1, "nt": 0, "WantTensors": True}
 
 
-pytestmark = pytest.mark.usefixtures("camb_runs")
-
-
 def test_minimal_model_is_the_core_on_the_built_in_sky(caplog):
     with caplog.at_level(logging.INFO):
         found = model()

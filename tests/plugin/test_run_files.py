@@ -28,7 +28,7 @@ SPECIAL = [
 ]
 
 
-pytestmark = pytest.mark.usefixtures("scratch", "camb_runs")
+pytestmark = pytest.mark.usefixtures("scratch")
 
 
 def reference_point(model):

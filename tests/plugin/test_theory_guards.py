@@ -15,9 +15,6 @@ FIXED, FAST = "cobaya_deltamap.FixedCAMB", "cobaya_deltamap.FastCAMB"
 FREE = {"prior": {"min": 0.02, "max": 0.1}}
 
 
-pytestmark = pytest.mark.usefixtures("camb_runs")
-
-
 @pytest.mark.parametrize(
     ("theory", "params", "message"),
     [

@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cobaya import run
-from theories import reused_camb_run
 
 from cobaya_deltamap import DeltaMap, Parameter, Spectrum, long_steps
 
@@ -79,7 +78,6 @@ def test_each_chain_of_uneven_noise_keeps_its_own_path(monkeypatch):
 
 def test_a_chain_with_pickled_options_resumes_and_plots(monkeypatch, command):
     """It was started from Python, with our class, `long_steps` and the script's own Spectrum."""
-    monkeypatch.setattr("cobaya_deltamap.plugin.fixed_camb.run_camb", reused_camb_run)
     shutil.copytree(TESTS / "release_1" / "dataset", "dataset")
     shutil.copytree(RELEASE / "pickled" / "chain", "chain")
     assert "Wrote" in command("plot", "chain/run", "--params", "r").out

@@ -52,7 +52,7 @@ def test_an_ensemble_extends(release_1, command):
         assert json.loads(second) == pytest.approx(json.loads(first), rel=2e-3)
 
 
-def test_a_chain_resumes_and_plots(release_1, command, camb_runs):
+def test_a_chain_resumes_and_plots(release_1, command):
     before = np.loadtxt("chain/run.1.txt")
     run("run.yaml", resume=True, override={"sampler": {"mcmc": {"max_samples": 150}}})
     after = np.loadtxt("chain/run.1.txt")
