@@ -209,6 +209,8 @@ def _goodness(check: Summary) -> Iterator[Content]:
     yield table(rows)
     if check["spare_channels"] == 0:
         yield tag("p", NO_SPARE_CHANNEL)
+    if "lensing_template" in check:
+        yield tag("p", check["lensing_template"]["text"])
     yield tag(
         "p",
         "What the fit leaves in a channel should be about its noise. In maps it can be less, "
