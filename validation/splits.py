@@ -1,6 +1,6 @@
 """Whether the wavelet part's χ² is calibrated with splits: `python -m validation.splits`.
 
-It prints the table of docs/wavelets.md. The skies are synthetic, so it needs no data.
+It prints the figures behind docs/wavelets.md. The skies are synthetic, so it needs no data.
 """
 
 from collections.abc import Iterator, Sequence
