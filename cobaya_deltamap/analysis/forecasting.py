@@ -22,7 +22,7 @@ class Forecast:
     `alpha` are the same divided by the CMB channel's, as in `eq:cleanedmap`. `effective_noise`
     is that map's noise, and `smoothed_noise` the paper's version of it, after the beam.
     `cleaned_noise` comes from the likelihood's own N_c, with pixel noise and any prior.
-    `sigma_tau` is given if τ is free.
+    `sigma_tau` is given if τ is free. For the paper's beam, smoothing divides the noise by 3.76.
     """
 
     weights: dict[str, float]

@@ -117,7 +117,8 @@ def check_distinct(
 class Dataset(ABC):
     """Q/U maps at several frequencies, with all that is needed to model them.
 
-    `maps` has shape (channels, 2, values), and `mask` is true for the pixels that are kept.
+    `maps` has shape (channels, 2, values), in µK_CMB, and `mask` is true for the pixels that are
+    kept. Those two are public, with `provenance` and `select`.
     `flipped_maps` are what `maps` would be if the input had had the other sign of U. Smoothing
     mixes Q and U, so that cannot be undone afterwards; only `check` uses them. With `delensing`, a
     lensing template has been subtracted from every channel.

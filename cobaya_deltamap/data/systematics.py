@@ -9,7 +9,10 @@ from .dataset import Channel
 
 
 def systematic_parameters(channels: Sequence[Channel]) -> dict[str, Parameter]:
-    """The gain, polarization angle (degrees) and band shift (GHz) of every channel, by name."""
+    """The gain, polarization angle (degrees) and band shift (GHz) of every channel, by name.
+
+    In format 1, gains and angles scale and turn the common noise with the sky.
+    """
     found = []
     for channel in channels:
         label, width = channel.label, channel.band.frequency / 10

@@ -7,6 +7,7 @@ With T the harmonics of unit Q and unit U at each position, and M a weight for e
 This is one linear operation in all channels, so the foregrounds keep their spectra, and a source
 can have any flux and angle in each map. The fit sees no E modes, and so turns none into B. A
 source's pure E harmonics lie in the span of T too, so the same operation serves for those.
+Sources under the mask cost no modes, and two within about 0.01/ℓ radians count as one.
 """
 
 import logging

@@ -37,7 +37,10 @@ _STEPS = 4  # refinements of a peak's position, each by a factor of 3
 
 @dataclass(frozen=True, eq=False)
 class FoundSources:
-    """Galactic `positions`, the `polarized_flux` in Jy at 100 GHz, and the `significance` in σ."""
+    """Galactic `positions`, the `polarized_flux` in Jy at 100 GHz, and the `significance` in σ.
+
+    That levels off at 10 to 15 for the brightest sources.
+    """
 
     positions: Array
     polarized_flux: Array
