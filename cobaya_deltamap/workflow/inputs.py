@@ -1,7 +1,6 @@
 """Telling whether the files of a survey are those from which a dataset was made."""
 
 import hashlib
-import os
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -9,25 +8,29 @@ from cobaya_deltamap.results import Summary
 
 
 def fingerprints(survey: Path, files: Iterable[Path]) -> list[Summary]:
-    """Of the survey, and then of the other `files` that it was read from."""
-    found = []
-    for path in dict.fromkeys(each.resolve() for each in (survey, *files)):
-        nearby = os.path.relpath(path, survey.resolve().parent)
-        found.append(
-            {"path": str(path), "nearby": nearby, "state": state(path), "sha256": _digest(path)}
-        )
+    """Of the survey, and then of the other `files` that it was read from.
+
+    Each has the name by which the survey finds it. So the two can move together, and a link that
+    now points elsewhere counts as a change.
+    """
+    folder, found = _folder(survey), []
+    for path in dict.fromkeys((survey, *files)):
+        name = path.relative_to(folder) if path.is_relative_to(folder) else path.absolute()
+        found.append({"name": str(name), "state": state(path), "sha256": _digest(path)})
     return found
 
 
 def changed_file(survey: Path, recorded: list[Summary]) -> Path | None:
-    """The first that is gone or has other content. They may have moved with the survey."""
+    """The first that is gone or has other content."""
     for entry in recorded:
-        path = survey if entry is recorded[0] else survey.resolve().parent / entry["nearby"]
-        if entry["nearby"].startswith(os.pardir) and not path.exists():
-            path = Path(entry["path"])
+        path = survey if entry is recorded[0] else _folder(survey) / entry["name"]
         if state(path) != entry["state"] and _digest(path) != entry["sha256"]:
             return path
     return None
+
+
+def _folder(survey: Path) -> Path:
+    return survey if survey.is_dir() else survey.parent
 
 
 def state(path: Path) -> list[int]:

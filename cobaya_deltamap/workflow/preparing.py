@@ -64,9 +64,10 @@ def prepare_dataset(
             (journal.path / "prepare.json").unlink()
             raise
     dataset = load_dataset(folder)
-    inputs = fingerprints(survey, (Path(each["file"]) for each in dataset.provenance["inputs"]))
-    for each in inputs:
-        if (path := Path(each["path"])).is_file() and start < each["state"][2] < time.time_ns():
+    files = [Path(str(each["file"])) for each in dataset.provenance["inputs"]]
+    inputs = fingerprints(survey, files)
+    for path in filter(Path.is_file, files):
+        if start < path.stat().st_mtime_ns < time.time_ns():
             raise InputError(f"{path} changed while it was being prepared. Run this again.")
     journal.write(
         "prepare",

@@ -14,8 +14,9 @@ import pytest
 import yaml
 
 from cobaya_deltamap import InputError, SpectraSimulation, analyze, load_dataset
+from cobaya_deltamap.preparation.spectra.survey import read_spectra_survey
 from cobaya_deltamap.report import verdict
-from cobaya_deltamap.workflow import outcome, preparing, sampling, study
+from cobaya_deltamap.workflow import inputs, outcome, preparing, sampling, study
 from cobaya_deltamap.workflow.journal import Journal
 
 NAME = "<i>&amp;$\\x{$"
@@ -158,6 +159,23 @@ def test_a_change_is_noticed_and_the_folder_is_left_as_it_was(copy, path, text, 
     with pytest.raises(InputError, match=message):
         again(**options)
     assert contents() == before
+
+
+@pytest.mark.parametrize("name", ["", "survey.yaml"])
+def test_the_files_are_those_that_the_survey_would_now_read(finished, tmp_path, name):
+    """A survey can be a folder. Its sibling's files count, and the new target of a link."""
+    for folder in ("a", "b"):
+        shutil.copytree(finished / "in", tmp_path / folder)
+    survey, other, link = tmp_path / "a" / name, tmp_path / "b" / name, tmp_path / "a/cls_fid.fits"
+    link.unlink()
+    link.symlink_to(finished / "in" / link.name)
+    recorded = inputs.fingerprints(survey, read_spectra_survey(survey, ()).inputs)
+    assert inputs.changed_file(other, recorded) is None
+    shutil.copy(tmp_path / "b/cls_noise.fits", tmp_path / "b" / link.name)
+    assert inputs.changed_file(other, recorded) == tmp_path / "b" / link.name
+    link.unlink()
+    link.symlink_to(tmp_path / "b" / link.name)
+    assert inputs.changed_file(survey, recorded) == link
 
 
 def test_a_second_analysis_is_kept_out_and_a_failed_first_leaves_nothing(copy):

@@ -48,7 +48,7 @@ class SpectraSurvey:
     @property
     def inputs(self) -> list[Path]:
         named = [file for file in (self.path, self.table) if file and file.is_file()]
-        return list(dict.fromkeys(file.resolve() for file in (*named, *self.release.files)))
+        return list(dict.fromkeys((*named, *self.release.files)))
 
 
 def read_spectra_survey(path: Path, channels: Sequence[str]) -> SpectraSurvey | None:
