@@ -16,7 +16,7 @@ from cobaya_deltamap.preparation.pipeline import prepare
 from cobaya_deltamap.preparation.recording import adjusted
 from cobaya_deltamap.results import Summary
 
-from .inputs import changed_file, fingerprints
+from .inputs import changed_file, fingerprints, state
 from .journal import Journal, transcribed
 from .outcome import REPORT_FILE, RESULT_FILE
 from .sampling import chain_files, has_samples, parse_run_file
@@ -38,6 +38,8 @@ def is_prepared(journal: Journal, survey: Path, options: Mapping[str, Any]) -> b
         change = _changed_options(entry["options"], plain_data(options))
     elif path := changed_file(survey, entry["inputs"]):
         change = f"{path} is not the file that was prepared" if path.exists() else f"{path} is gone"
+    elif entry.get("data") != checksums(str(folder), with_model=False).whole:
+        change = "its dataset has other data than were prepared"
     else:
         return True
     _protect_chain(folder, change)
@@ -50,7 +52,7 @@ def prepare_dataset(
     journal: Journal, survey: Path, options: Mapping[str, Any], force: bool, progress: bool
 ) -> None:
     """Begin the analysis anew. If that fails, whatever was in the folder stays."""
-    folder, start = journal.folder, time.time_ns()
+    folder, start, before = journal.folder, time.time_ns(), state(journal.folder / DATASET_FILE)
     force = force or bool(journal.read("prepare"))
     earlier = [*chain_files(folder), folder / REPORT_FILE, folder / RESULT_FILE]
     with (
@@ -61,7 +63,8 @@ def prepare_dataset(
         try:
             prepare(survey, out=folder, force=force, progress=progress, **_keywords(options))
         except BaseException:
-            (journal.path / "prepare.json").unlink()
+            if state(folder / DATASET_FILE) == before:
+                (journal.path / "prepare.json").unlink()
             raise
     dataset = load_dataset(folder)
     files = [Path(str(each["file"])) for each in dataset.provenance["inputs"]]
@@ -74,6 +77,7 @@ def prepare_dataset(
         options=options,
         inputs=inputs,
         checksum=checksums(str(folder)).whole,
+        data=checksums(str(folder), with_model=False).whole,
         log=said.blocks,
         warnings=[text for text in said.warnings if text not in dataset.stated_model.notes()],
     )
@@ -109,8 +113,13 @@ def settle_model(journal: Journal, options: Mapping[str, Any]) -> None:
     change = f"{DATASET_FILE} has changed"
     if before["options"] != model["options"]:
         change = _changed_options(before["options"], model["options"])
-    _protect_chain(folder, change)
     dataset = load_dataset(folder)
+    if not dataset.stated_model.cosmology:
+        raise InputError(
+            f"{folder / DATASET_FILE} has lost its `cosmology`, so the chain and the fits would "
+            "not share a model. Put it back, or start again with --force."
+        )
+    _protect_chain(folder, change)
     text = run_file(dataset, folder.resolve(), options)
     if entry and current not in (None, entry["run_file"], text):
         raise _refusal(folder, change, f"its {RUN_FILE} has been edited", "Move that file away")

@@ -14,6 +14,7 @@ import pytest
 import yaml
 
 from cobaya_deltamap import InputError, SpectraSimulation, analyze, load_dataset
+from cobaya_deltamap.preparation import pipeline
 from cobaya_deltamap.preparation.spectra.survey import read_spectra_survey
 from cobaya_deltamap.report import verdict
 from cobaya_deltamap.workflow import inputs, outcome, preparing, sampling, study
@@ -161,6 +162,21 @@ def test_a_change_is_noticed_and_the_folder_is_left_as_it_was(copy, path, text, 
     assert contents() == before
 
 
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda content: content["channels"].pop(), "other data than were prepared"),
+        (lambda content: content.pop("cosmology"), "has lost its `cosmology`"),
+    ],
+)
+def test_a_dataset_that_the_report_would_misdescribe_is_refused(copy, change, message):
+    shutil.rmtree("out/chains")
+    change(content := yaml.safe_load(Path("out/dataset.yaml").read_text(encoding="utf-8")))
+    Path("out/dataset.yaml").write_text(yaml.safe_dump(content), encoding="utf-8")
+    with pytest.raises(InputError, match=message):
+        again()
+
+
 @pytest.mark.parametrize("name", ["", "survey.yaml"])
 def test_the_files_are_those_that_the_survey_would_now_read(finished, tmp_path, name):
     """A survey can be a folder. Its sibling's files count, and the new target of a link."""
@@ -190,8 +206,9 @@ def test_it_resumes_after_an_interruption_at_each_stage(copy, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    stops = [(preparing, "fingerprints"), (study, "check_summary"), (sampling.cobaya, "run")]
-    for module, name in [*stops, (study, "robustness_summary"), (outcome, "render")]:
+    stops = [(pipeline, "report_path"), (preparing, "fingerprints"), (study, "check_summary")]
+    stops += [(sampling.cobaya, "run"), (study, "robustness_summary"), (outcome, "render")]
+    for module, name in stops:
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
             patch.setattr(module, name, interrupt)
             again("new", SHORT)

@@ -29,10 +29,10 @@ class Checksums:
     recorded: str
 
 
-def checksums(path: str) -> Checksums:
+def checksums(path: str, *, with_model: bool = True) -> Checksums:
     """They cover the values in the YAML file, less `provenance`, and the files that they name."""
     top = open_dataset(path)
-    keys = (*DATASET_KEYS, *MASKED_KEYS, *SPECTRA_KEYS, *MODEL_KEYS)
+    keys = (*DATASET_KEYS, *MASKED_KEYS, *SPECTRA_KEYS, *MODEL_KEYS * with_model)
     content = {key: top.raw(key) for key in keys if key in top and key != "provenance"}
     named = (top.folder / os.path.expanduser(text) for text in sorted(set(_strings(content))))
     files = tuple(_File.at(file) for file in named if os.path.isfile(file))
