@@ -132,14 +132,15 @@ def _from_chain(study: Study, main: list[str], check: Summary) -> tuple[Summary,
 def _ranked(study: Study, result: Summary) -> list[Summary]:
     """Every warning once, with those first that put r in doubt."""
     found: dict[str, Summary] = {}
-    for stage, level, messages in _warnings(study, result):
+    ranked = sorted(_warnings(study, result), key=lambda each: each[1] != "serious")
+    for stage, level, messages in ranked:
         for text in messages:
             # A message that begins with a path, or with the name of a parameter, keeps its case.
             message = text.capitalize()[0] + text[1:] if text.startswith(("a ", "the ")) else text
             # What was said of the survey is said again of the dataset, whenever that is read.
             gist = message.split(".yaml: ", 1)[-1]
             found.setdefault(gist, {"stage": stage, "level": level, "message": message})
-    return sorted(found.values(), key=lambda each: each["level"] != "serious")
+    return list(found.values())
 
 
 def _warnings(study: Study, result: Summary) -> Iterator[tuple[str, str, list[str]]]:

@@ -290,3 +290,5 @@ def test_a_warning_that_the_dataset_repeats_is_listed_once(monkeypatch):
     monkeypatch.setattr(outcome, "_warnings", lambda *_: said)
     listed = [each["message"] for each in outcome._ranked(None, None)]
     assert listed == ["The chain is short.", *said[0][2]]
+    said.append(("check", "serious", ["channel b: odd."]))  # as of a lensing template
+    assert [each["level"] for each in outcome._ranked(None, None)].count("serious") == 2
