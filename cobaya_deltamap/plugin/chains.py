@@ -178,12 +178,10 @@ class Run:
         return point | {name: value for name, value in best.items() if name in self.info["params"]}
 
     def _tables(self) -> list[Path]:
-        root = Path(self.root)
         if self.kind == "minimize":
             stem = self.root.removesuffix(".minimize")
             return [path for name in _OPTIMA if (path := Path(f"{stem}.{name}.txt")).is_file()][:1]
-        pattern = re.compile(re.escape(root.name) + r"\.\d+\.txt")
-        return sorted(path for path in root.parent.iterdir() if pattern.fullmatch(path.name))
+        return sample_tables(Path(self.root))
 
     @contextlib.contextmanager
     def _reading(self) -> Iterator[None]:
@@ -211,6 +209,12 @@ class Run:
             prefix = options["param_prefix"] or ""
             found |= {name if name == "r" else prefix + name: v for name, v in truth.items()}
         return found
+
+
+def sample_tables(root: Path) -> list[Path]:
+    """The file of each chain with this `output` prefix."""
+    pattern = re.compile(re.escape(root.name) + r"\.\d+\.txt")
+    return sorted(path for path in root.parent.glob("*.txt") if pattern.fullmatch(path.name))
 
 
 def was_run_on(options: Mapping[str, Any], dataset: str) -> bool:

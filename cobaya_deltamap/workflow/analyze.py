@@ -52,7 +52,7 @@ def analyze(
     """
     for name in options:
         choose("option", name, (*_OF_PREPARE, *_OF_POSTERIOR))
-    world, path, journal = mpi_world(), Path(survey), Journal(Path(out))
+    world, path, journal = mpi_world(), Path(survey).expanduser(), Journal(Path(out).expanduser())
     ranks, leads = (world.size, world.rank == 0) if world else (1, True)
     progress = progress and leads
     with transcribed(), ExitStack() as stack:

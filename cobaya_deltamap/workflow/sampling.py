@@ -20,6 +20,7 @@ from cobaya_deltamap.files.datasets.reader import DATASET_FILE
 from cobaya_deltamap.files.datasets.run_file import CHAIN_ROOT, RUN_FILE
 from cobaya_deltamap.files.output import write_whole
 from cobaya_deltamap.inference.second_core import second_core
+from cobaya_deltamap.plugin.chains import sample_tables
 from cobaya_deltamap.results import Summary
 
 from .journal import Journal, transcribed
@@ -57,7 +58,7 @@ def chain_files(folder: Path) -> list[Path]:
 
 
 def sample_files(folder: Path) -> list[Path]:
-    return sorted(folder.glob(f"{CHAIN_ROOT}.[0-9]*.txt"))
+    return sample_tables(folder / CHAIN_ROOT)
 
 
 def has_samples(folder: Path) -> bool:

@@ -136,7 +136,10 @@ def test_a_finished_analysis_that_has_moved_repeats_nothing_and_keeps_its_warnin
     for module, name in [(preparing, "prepare"), (study, "Posterior"), (sampling, "cobaya")]:
         monkeypatch.setattr(module, name, None)
     Path("out/report.html").unlink()
-    result = again()
+    Path("out/chains/run.1.notes.txt").write_text("The user's own.")
+    monkeypatch.setenv("HOME", os.getcwd())
+    result = again("~/out")
+    assert result["chain"]["chains"] == 1 and Path("out/chains/run.1.notes.txt").exists()
     assert result["r"] == before["r"] and result["band_powers"] == before["band_powers"]
     assert sum(UNUSED in each["message"] for each in result["warnings"]) == 1
     assert "is not used, because" in Path("out/report.html").read_text(encoding="utf-8")
