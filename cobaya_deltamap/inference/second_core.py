@@ -3,6 +3,7 @@
 The values are the same. Whatever that process fails to do is done here instead.
 """
 
+import os
 import pickle
 import sys
 import time
@@ -10,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import replace
-from typing import Any
+from typing import Any, BinaryIO
 
 from cobaya_deltamap.base.processes import module_process
 from cobaya_deltamap.base.resources import blas_threads
@@ -34,7 +35,12 @@ def on_two_cores(posterior: Posterior) -> Posterior:
     """`posterior` itself, unless it has two parts and a `second_core` is on offer."""
     if (stack := _processes.get()) is None or len(posterior.parts) != 2:
         return posterior
-    second = _Second(posterior.parts[1], stack.enter_context(module_process(__name__)))
+    # The answers have a pipe of their own, because anything may print to the standard output.
+    ours, theirs = os.pipe()
+    answers = stack.enter_context(os.fdopen(ours, "rb"))
+    with os.fdopen(theirs, "wb"):
+        process = stack.enter_context(module_process(__name__, str(theirs), descriptors=[theirs]))
+    second = _Second(posterior.parts[1], process, answers)
     parts: Any = _First(posterior.parts[0], second), second
     return Posterior(replace(posterior.terms, parts=parts), spectra=posterior.cosmology)
 
@@ -60,8 +66,8 @@ class _First(_StandIn):
 class _Second(_StandIn):
     """On a busy machine the wait for an answer can exceed the work, so it rests if that loses."""
 
-    def __init__(self, part: Part, process: Any) -> None:
-        self._part, self._process = part, process
+    def __init__(self, part: Part, process: Any, answers: BinaryIO) -> None:
+        self._part, self._process, self._answers = part, process, answers
         self._request: tuple[Any, ...] = ()
         self._steps, self._saved = 0, 0.0
         self._send(part)
@@ -92,14 +98,13 @@ class _Second(_StandIn):
         answer, start = None, time.perf_counter()
         if pending:
             with suppress(EOFError, ValueError, pickle.UnpicklingError):
-                answer, work = pickle.load(self._process.stdout)
+                answer, work = pickle.load(self._answers)
                 self._saved += work - (time.perf_counter() - start)
         return answer
 
 
-def _serve() -> None:
-    """Until the input ends."""
-    requests, answers, sys.stdout = sys.stdin.buffer, sys.stdout.buffer, sys.stderr
+def _serve(requests: BinaryIO, answers: BinaryIO) -> None:
+    """Until the requests end."""
     part = pickle.load(requests)
     with blas_threads(0):
         while True:
@@ -111,4 +116,4 @@ def _serve() -> None:
 
 
 if __name__ == "__main__":
-    _serve()
+    _serve(sys.stdin.buffer, os.fdopen(int(sys.argv[1]), "wb"))

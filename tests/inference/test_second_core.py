@@ -7,7 +7,9 @@ from cobaya_deltamap.inference.second_core import on_two_cores, second_core
 from validation.study import ROOT
 
 
-def test_the_values_are_the_same(monkeypatch):
+def test_the_values_are_the_same(monkeypatch, tmp_path):
+    (tmp_path / "sitecustomize.py").write_text("print('Welcome to the cluster', flush=True)")
+    monkeypatch.syspath_prepend(tmp_path)
     dataset = load_dataset(ROOT / "tests/releases/format_2")
     alone, own = Posterior(dataset), Posterior(dataset)
     assert on_two_cores(own) is own
