@@ -19,6 +19,7 @@ from cobaya_deltamap.files.maps.healpix import MapFile
 from cobaya_deltamap.files.output import staged
 from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.files.spectra.sacc_files import write_sacc
+from cobaya_deltamap.files.tables.template_spectra import TEMPLATE_KEY
 from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
 from cobaya_deltamap.physics.harmonics import analyze, multipoles, smooth_scalar, synthesize
 from cobaya_deltamap.physics.masks import coverage
@@ -217,7 +218,11 @@ class SpectraSimulation:
         with staged(Path(folder), force=force) as stage:
             for key, (name, values) in files.items():
                 write_sacc(dataset, values, stage / name, blocks if key == "spectra" else ())
-            content = {key: name for key, (name, _) in files.items()} | {"truth": self.truth}
+            content = {
+                **{key: name for key, (name, _) in files.items()},
+                **({TEMPLATE_KEY: True} if self._template else {}),
+                "truth": self.truth,
+            }
             text = yaml.safe_dump(content, sort_keys=False, default_flow_style=None, width=200)
             (stage / SURVEY_FILE).write_text(text, encoding="utf-8")
         return Path(folder) / SURVEY_FILE

@@ -132,6 +132,14 @@ def test_a_choice_of_channels_keeps_the_template(folder):
     np.testing.assert_allclose(chosen.spectra.values, every.select(["f280", "f90"]).spectra.values)
 
 
+def test_a_choice_of_channels_leaves_out_a_tracer_that_nothing_names(folder):
+    """As in release 0.1, where that was the way to read such a file."""
+    keys = {"spectra_noise": "cls_noise.fits", "spectra_fiducial": "cls_fid.fits"}
+    assert read(folder, ["f280", "f90"], **keys).delensing is None
+    assert read(folder, ["f280", "f90", NAME], **keys).delensing
+    assert read_spectra_survey(folder / "survey.yaml", ["f280", "f90"]).release.template == NAME
+
+
 def test_what_is_not_stated_or_does_not_fit_is_said(folder, caplog):
     assert read(folder).delensing is None and "nothing states its expected spectra" in caplog.text
     short = read(folder, **{NAME: {"spectra": "short.txt"}}).spectra.removed

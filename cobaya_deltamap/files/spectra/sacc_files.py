@@ -91,10 +91,11 @@ def read_sacc(
     channels: Sequence[str] = (),
     noise: Path | None = None,
     fiducial: Path | None = None,
-    delens: bool = True,
+    delens: bool | None = None,
 ) -> Release:
     """The spectra of these `channels`, by default all. None of the three files has a noise bias,
-    but for that of the `noise` itself. A lensing template comes along, unless not to `delens`."""
+    but for that of the `noise` itself. `delens` says whether to take a lensing template, which
+    is otherwise chosen as the channels are."""
     content = _load(path)
     with_bb = {name for point in content.data if point.data_type == _BB for name in point.tracers}
     if not with_bb:
@@ -109,6 +110,8 @@ def read_sacc(
             f"{path}: tracer {maps[0]} has no bandpass, nor has any other that is chosen. Make the "
             "channels NuMap tracers."
         )
+    if delens is None:
+        delens = not channels or any(name in channels for name in maps)
     template = _choose_template(maps, channels, path) if delens else []
     bands = [_band(content.tracers[name], path) for name in names]
     every = names + template

@@ -63,7 +63,7 @@ def read_spectra_survey(path: Path, channels: Sequence[str]) -> SpectraSurvey | 
     named = Path(INSTALLED) if top.text("spectra") == INSTALLED else top.file("spectra")
     noise, fiducial = (top.file(key) if key in top else None for key in _SACC_KEYS)
     stated = isinstance(top.raw(TEMPLATE_KEY), dict)
-    delens = stated or TEMPLATE_KEY not in top or top.flag(TEMPLATE_KEY)
+    delens = (stated or top.flag(TEMPLATE_KEY)) if TEMPLATE_KEY in top else None
     if not (noise or fiducial):
         release = _read_release(named, channels, delens)
     elif named.suffix == _COSMOMC or named == Path(INSTALLED):
@@ -73,7 +73,7 @@ def read_spectra_survey(path: Path, channels: Sequence[str]) -> SpectraSurvey | 
     modes = np.array(top.numbers("modes", minimum=1)) if "modes" in top else None
     truth = read_provenance(top, "truth")
     survey = SpectraSurvey(path, release, modes, truth, read_cosmology(top))
-    if delens and TEMPLATE_KEY in top and not release.template:
+    if delens and not release.template:
         raise top.error(
             f"{release.path} has no lensing template. That is a SACC tracer of the type Map, with "
             f"its BB against every channel. Add it, or remove `{TEMPLATE_KEY}`."
@@ -97,7 +97,7 @@ def _releases_in(folder: Path) -> list[Path]:
     return sorted([*folder.glob(f"*{_COSMOMC}"), *folder.glob(_BBPOWER[0])])
 
 
-def _read_release(path: Path, channels: Sequence[str], delens: bool = True) -> Release:
+def _read_release(path: Path, channels: Sequence[str], delens: bool | None = None) -> Release:
     if str(path) == INSTALLED:
         path, settings = find_installed()
         return read_cosmomc(path, channels, settings)
