@@ -27,6 +27,7 @@ _NOT_SIMULATED = (
     "sources",
     "faint_source_power",
     "lensing_template",
+    "cosmology",
 )
 _OF_MAPS = ("exact_lmax", "hits", "splits", "listed_above", "faint_source_power")
 _OF_SURVEYS = ("lmin", "lensing_template", *_OF_MAPS)
