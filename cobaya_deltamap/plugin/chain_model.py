@@ -1,7 +1,7 @@
 """The model and the best point of a stored chain, for a `Posterior` of its dataset."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from cobaya_deltamap.base.errors import InputError
@@ -56,11 +56,6 @@ class ChainModel:
     def systematics(self) -> list[str]:
         """The gains, angles and band shifts that the chain has."""
         return [name for name in systematic_parameters(self.dataset.channels) if name in self.point]
-
-    def posterior(self) -> Posterior:
-        """The chain's own, with the default ranges in place of its flat priors."""
-        dataset = replace(self.dataset, stated_model=self.stated)
-        return Posterior(dataset, systematics=self.systematics, **self.options)
 
     def point_for(self, posterior: Posterior) -> dict[str, float]:
         """The best values of those parameters that `posterior` has."""

@@ -22,10 +22,11 @@ from cobaya_deltamap import (
     prepare,
     save_dataset,
 )
+from cobaya_deltamap.cli.choice import Choice
+from cobaya_deltamap.cli.main import build_parser
 from cobaya_deltamap.data.stated_model import StatedModel
 from cobaya_deltamap.physics.cmb import Spectra, reference_spectra
 from cobaya_deltamap.physics.cosmological_model import CosmologicalModel
-from cobaya_deltamap.plugin.chain_model import ChainModel
 from cobaya_deltamap.plugin.run_model import RunModel
 
 LOWER = {"tau": 0.054, "As": 2.086e-9}
@@ -176,8 +177,8 @@ def test_a_command_takes_its_model_and_its_point_from_a_chain(command, folder, t
     info["sampler"] = {"mcmc": {"max_samples": 3, "max_tries": 1000, "seed": 0}}
     samples = run(info)[1].samples()
     best, root = samples.MAP(), copy / "chains" / "run"
-    chain = ChainModel.open(str(root), load_dataset(copy))
-    posterior = chain.posterior()
+    choice = Choice.of(build_parser().parse_args(["fit", str(copy), "--chain", str(root)]))
+    chain, posterior = choice.chain, choice.posterior
     assert not chain.warnings and "own cosmology" in capsys.readouterr().out
     assert posterior.chi2(chain.point_for(posterior)) == pytest.approx(
         best["a_chi2_deltamap"], abs=0.02
