@@ -76,7 +76,7 @@ def test_a_release_without_its_noise_says_what_is_not_known(command, folder, tmp
 
 def test_simulate_writes_spectra(command, tmp_path):
     options = ["--frequencies", 95, 150, 220, "--noise", 3, 3, 9, "--lmax", 60, "--out", tmp_path]
-    assert "prepare" in command("simulate", "--spectra", *options).out
+    assert "analyze" in command("simulate", "--spectra", *options).out
     assert load_dataset(prepare(tmp_path / "survey.yaml", out=tmp_path / "data")).format == 3
     assert main(["simulate", "--spectra", "--splits", "2", "--out", str(tmp_path / "b")]) == 1
 
