@@ -9,19 +9,34 @@ from . import (
     calibration,
     cross_spectra,
     exact_part,
+    lensing_template,
     observed,
     paper,
     peer,
     radio_sources,
+    shared_noise,
     tau,
     uneven_noise,
+    variable_skies,
     wavelet_part,
 )
 from .study import ROOT, TEMPLATES, Study
 
 PAGES = {
-    "validation": (*exact_part.SECTIONS, *wavelet_part.SECTIONS, *peer.SECTIONS, *tau.SECTIONS),
-    "validation-instruments": (*uneven_noise.SECTIONS, *angles.SECTIONS, *radio_sources.SECTIONS),
+    "validation": (
+        *exact_part.SECTIONS,
+        *wavelet_part.SECTIONS,
+        *variable_skies.SECTIONS,
+        *peer.SECTIONS,
+        *tau.SECTIONS,
+    ),
+    "validation-instruments": (
+        *uneven_noise.SECTIONS,
+        *shared_noise.SECTIONS,
+        *angles.SECTIONS,
+        *radio_sources.SECTIONS,
+        *lensing_template.SECTIONS,
+    ),
     "observed": (*observed.SECTIONS, *cross_spectra.SECTIONS),
     "validation-paper": (*paper.SECTIONS, *calibration.SECTIONS),
 }

@@ -20,6 +20,7 @@ from .study import SHARED, Results, Study
 COUNT, MANY = 100, 1000
 _HEADER = ("10³ r", "Bias / σ", "Width / σ")
 _PARTS = {"wavelet": ("wavelet", {"s": 1.0}), "both": ("all", {"s": 1.0})}
+EACH_PART = {"exact": ("exact", {"s": 1.0})} | _PARTS
 _LITEBIRD = (
     ("d1s1", 0.001),
     ("d1s1", 0.01),
@@ -77,7 +78,7 @@ def _count(found: Results) -> int:
     return found["converged"].size
 
 
-def _cells(found: Results, name: str, r: float) -> list[str]:
+def r_cells(found: Results, name: str, r: float) -> list[str]:
     values, scatter = found[f"{name}_r"], found[f"{name}_r"].std(ddof=1)
     bias = offset(values, r)
     return [spread(values), bias, f"{np.sqrt(np.mean(found[f'{name}_width'] ** 2)) / scatter:.2f}"]
@@ -94,12 +95,10 @@ class ChangingGalaxy(SurveySimulation):
 
 def litebird_ensemble(study: Study, name: str, r: float) -> Results:
     cases, headline = dict(_PARTS), (name, r) == ("d1s1", 0.001)
+    if headline or name == "x3":
+        cases = dict(EACH_PART)
     if headline:
-        cases |= {
-            "free": ("all", {}),
-            "exact": ("exact", {"s": 1.0}),
-            "wavelet_free": ("wavelet", {}),
-        }
+        cases |= {"free": ("all", {}), "wavelet_free": ("wavelet", {})}
     simulation = litebird(name, r, 70, lmax=128)
     return study.run(f"both_{name}_r{r:g}", simulation, COUNT, Cases(cases, bands=headline))
 
@@ -109,11 +108,11 @@ def satellite(study: Study) -> dict[str, str]:
     labelled = [(SKIES[name][0], r, each) for (name, r), each in found.items()]
     changing = study.run("both_changing", ChangingGalaxy(), COUNT, Cases(_PARTS))
     rows = [
-        [label, r, _count(each), *_cells(each, "wavelet", r), *_cells(each, "both", r)]
+        [label, r, _count(each), *r_cells(each, "wavelet", r), *r_cells(each, "both", r)]
         for label, r, each in (*labelled, ("synthetic, new in each fit", 0.001, changing))
     ]
     first = found["d1s1", 0.001]
-    free = [*_cells(first, "wavelet_free", 0.001), *_cells(first, "free", 0.001)]
+    free = [*r_cells(first, "wavelet_free", 0.001), *r_cells(first, "free", 0.001)]
     rows.append(["d1s1, s free", 0.001, _count(first), *free])
     panels = {
         "d1s1, r = 0.001": (
@@ -150,11 +149,11 @@ def satellite(study: Study) -> dict[str, str]:
     }
 
 
-def _simons(name: str, nside: int, lmax: int, splits: int = 1) -> SurveySimulation:
+def simons(galaxy: Sky, nside: int, lmax: int, splits: int = 1) -> SurveySimulation:
     return SurveySimulation(
         "so_sat",
         r=0.001,
-        sky=sky(name),
+        sky=galaxy,
         mask=planck_mask(70),
         hits=SHARED / "data" / "so_sat" / "norm_nHits_SA_35FOV.fits",
         nside=nside,
@@ -173,8 +172,10 @@ def ground(study: Study) -> dict[str, str]:
         ("d2s2", 256),
         ("synthetic", 256),
     ):
-        found = study.run(f"simons_{name}_{lmax}", _simons(name, lmax // 2, lmax), COUNT, analysis)
-        rows.append([SKIES[name][0], lmax, _count(found), *_cells(found, "wavelet", 0.001)])
+        found = study.run(
+            f"simons_{name}_{lmax}", simons(sky(name), lmax // 2, lmax), COUNT, analysis
+        )
+        rows.append([SKIES[name][0], lmax, _count(found), *r_cells(found, "wavelet", 0.001)])
     return {"ground": table(("Sky", "ℓ up to", "Fits", *_HEADER), rows)}
 
 
@@ -184,14 +185,14 @@ def variants(study: Study) -> dict[str, str]:
         "synthetic, ℓ ≤ 128": litebird("synthetic", 0.001, 70, 128, lmin=12),
         "synthetic, ℓ ≤ 200": litebird("synthetic", 0.001, 70, 200, lmin=12, nside=128),
         "d1s1, two splits": litebird("d1s1", 0.001, 70, 128, lmin=12, splits=2),
-        "Simons Observatory, d1s1, two splits": _simons("d1s1", 64, 128, splits=2),
+        "Simons Observatory, d1s1, two splits": simons(sky("d1s1"), 64, 128, splits=2),
     }
     analysis, rows = Cases({"wavelet": ("wavelet", {"s": 1.0})}), []
     many = study.run("wavelet_d1s1", litebird("d1s1", 0.001, 70, 128, lmin=12), MANY, analysis)
-    rows.append(["d1s1", _count(many), *_cells(many, "wavelet", 0.001)])
+    rows.append(["d1s1", _count(many), *r_cells(many, "wavelet", 0.001)])
     for number, (label, simulation) in enumerate(simulations.items()):
         found = study.run(f"wavelet_variant_{number}", simulation, COUNT, analysis)
-        rows.append([label, _count(found), *_cells(found, "wavelet", 0.001)])
+        rows.append([label, _count(found), *r_cells(found, "wavelet", 0.001)])
     return {"variants": table(("Case", "Fits", *_HEADER), rows)}
 
 

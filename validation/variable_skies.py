@@ -1,0 +1,75 @@
+"""Very variable dust, for the Simons Observatory and LiteBIRD, and LiteBIRD at its sharpest."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cobaya_deltamap import Posterior, Sky, SurveySimulation
+
+from .analyses import Estimate, Row
+from .report import CALIBRATION_HEADER, calibration, spread, table
+from .skies import litebird, planck_mask
+from .study import TEMPLATES, Results, Study
+from .wavelet_part import COUNT, EACH_PART, Cases, litebird_ensemble, r_cells, simons
+
+_R = 0.001
+# The skies, and the fits on each. From the ground each sky has a bias of its own, so it takes more.
+_GROUND, _SPACE = (20, 15), (5, 40)
+
+
+def _pooled(
+    study: Study,
+    name: str,
+    simulation: Callable[[Sky], SurveySimulation],
+    analysis: Callable[[Posterior], Row],
+    size: tuple[int, int],
+) -> Results:
+    """Each sky has its own index maps, and its own draws of the CMB and the noise.
+
+    Their seeds start at 1. The prior was designed on those from 101.
+    """
+    skies = [
+        study.run(
+            f"variable_{name}_{seed}",
+            simulation(Sky(templates=TEMPLATES, very_variable=True, seed=seed)),
+            size[1],
+            analysis,
+            seed=seed,
+        )
+        for seed in range(1, size[0] + 1)
+    ]
+    return {key: np.concatenate([each[key] for each in skies]) for key in skies[0]}
+
+
+def from_the_ground(study: Study) -> dict[str, str]:
+    analysis = Estimate(samples=32)
+    found = _pooled(study, "simons", lambda sky: simons(sky, 128, 256), analysis, _GROUND)
+    return {"variable_ground": table(CALIBRATION_HEADER, [calibration(found, _R)])}
+
+
+def from_space(study: Study) -> dict[str, str]:
+    def simulation(sky: Sky) -> SurveySimulation:
+        return SurveySimulation("litebird", r=_R, sky=sky, mask=planck_mask(70), lmax=128)
+
+    pooled = _pooled(study, "litebird", simulation, Cases(EACH_PART), _SPACE)
+    skies = {
+        "Five very variable ones": pooled,
+        "d1s1, scatter × 3": litebird_ensemble(study, "x3", _R),
+        "d1s1": litebird_ensemble(study, "d1s1", _R),
+    }
+    rows = [
+        [label * (part == "exact"), part, found["converged"].size, *r_cells(found, part, _R)]
+        for label, found in skies.items()
+        for part in EACH_PART
+    ]
+    header = ("Sky", "Part", "Fits", "10³ r", "Bias / σ", "Width / σ")
+    return {"variable_space": table(header, rows)}
+
+
+def sharpest(study: Study) -> dict[str, str]:
+    simulation = litebird("d1s1", _R, 70, 200, nside=128, lensing_template=0.43)
+    found = study.run("sharpest", simulation, 2 * COUNT, Cases({"both": EACH_PART["both"]}))
+    return {"sharpest": spread(found["both_r"]), "sharpest_count": str(found["both_r"].size)}
+
+
+SECTIONS = (from_the_ground, from_space, sharpest)
