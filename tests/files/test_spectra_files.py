@@ -84,6 +84,13 @@ def test_cosmomc_settings_are_followed():
     assert read(path, ["f30_B", "f60"], lmin=0).spectra.values.shape == (3, 2, 2)
 
 
+def test_a_file_that_a_cosmomc_dataset_includes_is_one_of_its_inputs():
+    path = releases.write_cosmomc(Path("a"))
+    outer = path.with_name("outer.dataset")
+    outer.write_text(f"DEFAULT({path.name})\nuse_min = 2\n")
+    assert {outer, path} < set(read_spectra_survey(outer, ()).inputs)
+
+
 def test_sacc_files_give_what_was_written(sacc_files):
     assert_same(read(survey(**sacc_files)), written())
     Path("values.fits.gz").write_bytes(gzip.compress(Path(sacc_files["spectra"]).read_bytes(), 1))

@@ -50,16 +50,25 @@ class _Settings:
     def __init__(self, path: Path, overrides: Mapping[str, Any]) -> None:
         from getdist.inifile import IniError, IniFile
 
+        files: list[Path] = []
+
+        class Recording(IniFile):
+            """It notes the files that `INCLUDE` and `DEFAULT` bring in, too."""
+
+            def readFile(self, filename: str, *arguments: bool, **options: bool) -> Any:
+                files.append(Path(filename))
+                return super().readFile(filename, *arguments, **options)
+
         try:
             with contextlib.redirect_stdout(io.StringIO()):
-                found = IniFile(str(path)).params
+                found = Recording(str(path)).params
         except (IniError, OSError, ValueError, IndexError) as error:
             raise InputError(
                 f"{path}: not a CosmoMC dataset ({error}). It needs UTF-8 lines of `key = value`."
             ) from error
         given = {k: " ".join(map(str, np.atleast_1d(v))) for k, v in overrides.items()}
         self._values: dict[str, str] = {k: v for k, v in (found | given).items() if v}
-        self.path, self.files = path, [path]
+        self.path, self.files = path, files
 
     def __contains__(self, key: str) -> bool:
         return key in self._values
