@@ -4,6 +4,13 @@ import math
 
 from cobaya_deltamap.results import Summary
 
+_REASONS = {  # for a serious warning from each stage
+    "prepare": "the maps hold point sources that the survey does not list",
+    "check": "the data failed the check",
+    "chain": "the chain has not converged",
+    "robustness": "the tests of robustness cast doubt on it",
+}
+
 
 def headline(result: Summary) -> str:
     """r with its error if the 95% interval has two ends, and otherwise its limit."""
@@ -19,13 +26,8 @@ def headline(result: Summary) -> str:
 
 def doubts(result: Summary) -> list[str]:
     """Why r should not be quoted."""
-    chain, robustness = result["chain"], result["robustness"]
-    reasons = {
-        "the data failed the check": not result["check"]["passed"],
-        "the chain has not converged": chain and not chain["converged"],
-        "the tests of robustness cast doubt on it": robustness and robustness["warnings"],
-    }
-    return [reason for reason, holds in reasons.items() if holds]
+    stages = {each["stage"] for each in result["warnings"] if each["level"] == "serious"}
+    return [reason for stage, reason in _REASONS.items() if stage in stages]
 
 
 def verdict(result: Summary) -> str:

@@ -14,6 +14,7 @@ from cobaya_deltamap.files.output import plain_data, staged
 from cobaya_deltamap.plots.posterior import r_figure
 from cobaya_deltamap.plots.triangle import plot_triangle
 from cobaya_deltamap.plugin.chains import Run, quiet_getdist
+from cobaya_deltamap.preparation.unlisted import PASS_FOR_TENSORS
 from cobaya_deltamap.report import pictures
 from cobaya_deltamap.report.page import render
 from cobaya_deltamap.report.verdict import doubts
@@ -77,9 +78,8 @@ def write_outcome(study: Study, survey: Path, sampled: bool) -> Summary:
         | {name: metadata.version(name) for name in _LIBRARIES},
         "citation": _CITATION | {"bibtex": bibtex.read_text(encoding="utf-8")},
     }
-    result = plain_data(
-        result | {"trusted": not doubts(result), "warnings": _ranked(study, result)}
-    )
+    result["warnings"] = _ranked(study, result)
+    result = plain_data(result | {"trusted": not doubts(result)})
     with staged(journal.folder, force=True) as stage:
         (stage / REPORT_FILE).write_text(render(result, figures), encoding="utf-8")
         (stage / RESULT_FILE).write_text(json.dumps(result, indent=1) + "\n", encoding="utf-8")
@@ -146,7 +146,8 @@ def _ranked(study: Study, result: Summary) -> list[Summary]:
 def _warnings(study: Study, result: Summary) -> Iterator[tuple[str, str, list[str]]]:
     """A stage, a level and its messages."""
     stated, check, chain = study.dataset.stated_model, result["check"], result["chain"]
-    yield "prepare", "caution", study.journal.read("prepare")["warnings"]
+    for text in study.journal.read("prepare")["warnings"]:
+        yield "prepare", "serious" if PASS_FOR_TENSORS in text else "caution", [text]
     yield "prepare", "caution", [_SMOOTHED_FIRST] * (study.dataset.format == 1)
     if isinstance(study.dataset, SpectraDataset):
         approximate = _APPROXIMATE.get(study.dataset.spectra.likelihood)

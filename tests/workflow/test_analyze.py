@@ -16,6 +16,7 @@ import yaml
 from cobaya_deltamap import InputError, SpectraSimulation, analyze, load_dataset
 from cobaya_deltamap.preparation import pipeline
 from cobaya_deltamap.preparation.spectra.survey import read_spectra_survey
+from cobaya_deltamap.preparation.unlisted import PASS_FOR_TENSORS
 from cobaya_deltamap.report import verdict
 from cobaya_deltamap.workflow import inputs, outcome, preparing, sampling, study
 from cobaya_deltamap.workflow.journal import Journal
@@ -282,6 +283,14 @@ def test_an_edited_prior_reaches_the_chain_and_the_fits(copy):
     result = again(mcmc=SHORT)
     assert result["check"]["best_fit"]["beta_d"] == 1.55 and "beta_d" not in result["parameters"]
     assert "beta_d" not in Path("out/chains/run.1.txt").read_text()
+
+
+def test_unlisted_sources_put_r_in_doubt(copy):
+    journal = Journal(Path("out"))
+    journal.write("prepare", **journal.read("prepare") | {"warnings": [PASS_FOR_TENSORS]})
+    result = again()
+    assert not result["trusted"] and result["warnings"][0]["level"] == "serious"
+    assert verdict.verdict(result).startswith("Do not quote this result: the maps hold point")
 
 
 def test_a_warning_that_the_dataset_repeats_is_listed_once(monkeypatch):
