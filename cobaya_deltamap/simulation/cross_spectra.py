@@ -299,6 +299,6 @@ def _add_foregrounds(e: Array, b: Array, products: FieldProducts) -> None:
 
 
 def _root(matrix: Array) -> Array:
-    """X with XᵀX = `matrix`, whose rows grow in size."""
+    """X with XᵀX = `matrix`, whose rows grow in size. Rounding decides each row's sign."""
     powers, axes = np.linalg.eigh(matrix)
     return (axes * np.sqrt(np.maximum(powers, 0))).T

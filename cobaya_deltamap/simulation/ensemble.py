@@ -21,6 +21,8 @@ from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.inference.posterior import Posterior
 from cobaya_deltamap.physics.cmb import Spectra
 
+from .cross_spectra import SpectraSimulation
+
 Row = dict[str, Any]
 _FORMAT = 2  # in format 1, wavelet parts have the fixed prior of release 0.1
 _LARGEST_BATCH = 20
@@ -64,9 +66,15 @@ class _Task:
                 rows.append({"realization": index, **self.analysis(posterior)})
         return rows
 
-    def fingerprint(self) -> str:
+    def fingerprints(self) -> tuple[str, str]:
+        """That of a new store, and that which format 1 gave the same ensemble."""
+        drawn = mean = self.simulation.realize((self.seed, 0))
+        if isinstance(self.simulation, SpectraSimulation):
+            mean = self.simulation.expected  # the draws depend on the machine
+        return self._fingerprint(mean), self._fingerprint(drawn)
+
+    def _fingerprint(self, dataset: Dataset) -> str:
         """Changes with the maps, the model and the analysis, but not with rounding errors."""
-        dataset = self.simulation.realize((self.seed, 0))
         # The phases of format 2's modes are arbitrary, and can differ between machines.
         sizes = dataset.maps.std(axis=-1) if dataset.format == 1 else dataset.rms()
         moments = np.append(sizes, np.flatnonzero(dataset.mask).std())
@@ -100,9 +108,9 @@ def run_ensemble(
     leads = world is None or world.rank == 0
     store = Path(output) if output and leads else None
     # This also completes the simulation's set-up, which the workers then receive.
-    fingerprint = on_all_ranks(world, task.fingerprint)[0]
+    fingerprints = on_all_ranks(world, task.fingerprints)[0]
     version, rows = on_all_ranks(
-        world, lambda: stored_rows(store, fingerprint) if store else (_FORMAT, {})
+        world, lambda: stored_rows(store, *fingerprints) if store else (_FORMAT, {})
     )[0]
     task = replace(task, format=version)
     pending = [index for index in range(count) if index not in rows]
@@ -126,8 +134,11 @@ def run_ensemble(
     return [rows[index] for index in range(count)]
 
 
-def stored_rows(store: Path, fingerprint: str) -> tuple[int, dict[int, Row]]:
-    """The format of `store`, and its rows. A last line that was cut short is dropped."""
+def stored_rows(store: Path, fingerprint: str, former: str = "") -> tuple[int, dict[int, Row]]:
+    """The format of `store`, and its rows. A last line that was cut short is dropped.
+
+    `former` is the fingerprint in format 1, if that differs.
+    """
     header = {"format": _FORMAT, "ensemble": fingerprint}
     if not store.exists() or not store.stat().st_size:
         store.parent.mkdir(parents=True, exist_ok=True)
@@ -138,7 +149,7 @@ def stored_rows(store: Path, fingerprint: str) -> tuple[int, dict[int, Row]]:
         first, *rows = map(json.loads, complete.splitlines())
     except ValueError:
         first = None
-    if first not in (header, header | {"format": 1}):
+    if first not in (header, {"format": 1, "ensemble": former or fingerprint}):
         raise InputError(
             f"{store} does not hold this ensemble: its simulation, seed or options differ. "
             "Choose another output file, or delete it to start again."
