@@ -1,13 +1,17 @@
 """GetDist triangle plots of one or more chains."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
 from getdist import plots
 from matplotlib import pyplot
+from numpy.linalg import LinAlgError
 
 from .text import is_valid, printable
+
+_FIXED_KERNEL = 0.3  # in standard deviations
 
 
 def plot_triangle(
@@ -26,7 +30,8 @@ def plot_triangle(
             if unlabelled or not is_valid(f"${parameter.label}$"):
                 parameter.label = ""
     plotter = plots.get_subplot_plotter(subplot_size=1.7 if len(names) > 2 else 3.2)
-    plotter.triangle_plot(
+    draw = partial(
+        plotter.triangle_plot,
         list(samples),
         list(names),
         filled=[True] + [False] * (len(samples) - 1),  # so that none hides another
@@ -36,6 +41,13 @@ def plot_triangle(
         markers={name: inputs[name] for name in names if name in inputs},
         marker_args={"color": "k", "lw": 1},
     )
+    try:
+        draw()
+    except LinAlgError:  # for a short chain, the kernel that GetDist chooses can be singular
+        pyplot.close(plotter.fig)
+        for each in samples:
+            each.updateSettings({"smooth_scale_2D": _FIXED_KERNEL})
+        draw()
     plotter.fig.savefig(
         path, dpi=dpi, bbox_extra_artists=plotter.extra_artists, bbox_inches="tight"
     )

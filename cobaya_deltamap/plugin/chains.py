@@ -43,7 +43,8 @@ def quiet_getdist() -> Iterator[None]:
     whose smoothing it takes from a rule of thumb."""
 
     def wanted(record: logging.LogRecord) -> bool:
-        return not str(record.msg).startswith(("outlier fraction", "2D kernel density bandwidth"))
+        starts = ("outlier fraction", "2D kernel density bandwidth", "auto bandwidth for")
+        return not str(record.msg).startswith(starts)
 
     with contextlib.redirect_stdout(io.StringIO()), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Unknown sampler type")
