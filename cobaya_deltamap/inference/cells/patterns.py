@@ -48,23 +48,25 @@ def free_amplitudes(dataset: Dataset, cells: Cells, model: SkyModel) -> Amplitud
 
     Cells without `windowed` keep the prior that they had, in which every x has an rms of 1.
     """
-    pairs, powers, groups, orders, first_column, first_group = [], [], [], [], 0, 0
+    pairs, powers, groups, orders, first_column = [], [], [], [], 0
     for component, terms in model.prior_terms:
         patterns = _patterns(dataset, cells, component, component.name == model.main_component)
         for i, j in correlated_columns(terms):
             derivatives = terms[i] + terms[j]
             order, typical = len(derivatives), typical_size(component, derivatives)
-            for group, pattern in enumerate(patterns, first_group):
+            for number, pattern in enumerate(patterns):
                 if order <= pattern.highest:
                     pairs.append((first_column + i, first_column + j))
                     powers.append(typical * (pattern.width**order * pattern.power) / 2)
-                    groups.append(group)
+                    groups.append((component.reference_frequency, component.name, number))
                     orders.append(order)
-        first_column, first_group = first_column + len(terms), first_group + len(patterns)
+        first_column += len(terms)
     free = Amplitudes(pairs, np.reshape(powers, (len(pairs), cells.modes.size)).T)
     if cells.windowed is None or not pairs:
         return free
-    rms = prior_rms(*_without_cmb(cells, model, free), np.array(groups), np.array(orders))
+    in_turn = sorted(set(groups))  # whatever the order in which the foregrounds are listed
+    numbers = np.array([in_turn.index(group) for group in groups])
+    rms = prior_rms(*_without_cmb(cells, model, free), numbers, np.array(orders))
     return Amplitudes(pairs, free.patterns * rms)
 
 
