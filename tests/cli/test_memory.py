@@ -6,8 +6,8 @@ import psutil
 import pytest
 
 from cobaya_deltamap.base import resources
-from cobaya_deltamap.cli.commands import check
 from cobaya_deltamap.cli.main import main
+from cobaya_deltamap.results import check
 
 
 @pytest.mark.parametrize(
