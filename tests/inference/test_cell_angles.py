@@ -80,6 +80,13 @@ def test_angles_of_zero_change_nothing(turned, prior):
     assert (found.chi2, found.log_det) == pytest.approx((expected.chi2, expected.log_det), abs=1e-3)
 
 
+def test_angles_do_not_widen_the_priors(turned):
+    straight = Posterior(SurveySimulation("quickstart", **SMALL).realize(1), parts="wavelet")
+    mended = Posterior(turned, parts="wavelet", systematics=NAMES)
+    found, expected = (each.parts[0]._free.patterns.sum(axis=0) for each in (mended, straight))
+    np.testing.assert_allclose(found, expected, rtol=0.3)
+
+
 def test_a_fit_of_the_cells_finds_the_simulated_angles(turned):
     posterior = Posterior(turned, parts="wavelet", systematics=NAMES)
     measured, truth = posterior.parts[0].angle_fit(), turned.provenance["truth"]

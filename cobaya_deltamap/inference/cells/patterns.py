@@ -73,8 +73,8 @@ def free_amplitudes(dataset: Dataset, cells: Cells, model: SkyModel) -> Amplitud
 def _without_cmb(cells: Cells, model: SkyModel, free: Amplitudes) -> tuple[Array, Array]:
     """The amplitudes' Fisher matrix and score, from the combinations that cancel the CMB too.
 
-    So the widths know nothing of r. The mean spectra are the default ones, and the instrument is
-    taken to be perfect. An error in either can only widen the prior.
+    So the widths know nothing of r. The mean spectra are the default ones, and the gains and
+    bands are taken to be right. An error in either can only widen the prior.
     """
     shape, flat = (-1, *cells.noise.shape[2:]), model.needs.flat_columns
     noise = cells.noise.reshape(shape)

@@ -22,7 +22,7 @@ from cobaya_deltamap.physics.windows import ARCMIN
 from .amplitude_fit import CellFit
 from .cleaning import CellCleaner, CleanedCells
 from .patterns import free_amplitudes
-from .turning import TurningCells, eb_data
+from .turning import TurningCells, eb_data, without_leakage
 
 
 class WaveletPart:
@@ -39,7 +39,7 @@ class WaveletPart:
         cells = self._cells = dataset.cells
         self._response = cells.response.reshape(cells.modes.size, 2, -1)
         self._cmb = CmbCovariance.of(self._signal, self._response.shape[-1] - 1, dataset)
-        self._free = free_amplitudes(dataset, cells, model)
+        self._free = free_amplitudes(dataset, without_leakage(cells, model), model)
         reference = self._cmb.reference(reference_r)
         self._cleaner = CellCleaner.of(cells, model, self._free, reference)
         self._turning = TurningCells.of(cells, self._cleaner, model) if model.needs.angles else None
@@ -153,7 +153,7 @@ class WaveletPart:
         mixing, response = self._model.mixing(params), self._response[:, 1]
         gains = np.outer(mixing.matrix[0, :, -1], mixing.matrix[0, :, -1])
         shapes = np.repeat(np.eye(bands), regions, axis=1) * response.sum(axis=1)
-        data = eb_data(self._cells, self._cleaner, self._model)
+        data = eb_data(self._cells, self._model)
         values, covariance, filters = eb_filters(
             data, mixing.angles, shapes[..., None, None] * gains
         )
@@ -164,7 +164,7 @@ class WaveletPart:
     def angle_fit(self) -> AngleFit | None:
         if self._cells.eb is None:
             return None
-        return AngleFit.of(eb_data(self._cells, self._cleaner, self._model))
+        return AngleFit.of(eb_data(self._cells, self._model))
 
     def _overlaps(self) -> Array:
         """The covariance of the bands' powers, over the variances that their mode counts give."""
