@@ -18,7 +18,7 @@ from .analyses import Estimate, Row
 from .releases import Mock
 from .report import CALIBRATION_HEADER, calibration, spread, table
 from .skies import litebird, planck_mask
-from .study import SHARED, TEMPLATES, Study
+from .study import SIMONS_HITS, TEMPLATES, Study
 
 COUNT, _MAPS = 200, 40
 UNIFORM: dict[str, Any] = {
@@ -34,7 +34,7 @@ _SKIES = {
 
 def _very_variable(seed: int) -> SpectraSimulation:
     """PySM's amplitudes on the deepest 12% of the sky that the Simons Observatory sees."""
-    hits = hp.ud_grade(hp.read_map(SHARED / "data" / "so_sat" / "norm_nHits_SA_35FOV.fits"), 64)
+    hits = hp.ud_grade(hp.read_map(SIMONS_HITS), 64)
     hits = hp.Rotator(coord="CG").rotate_map_pixel(hits)
     mask = 1.0 * ((hits > 0.35 * hits.max()) & (planck_mask(70) > 0.5))
     sky = Sky(templates=TEMPLATES, very_variable=True, seed=seed)

@@ -17,7 +17,7 @@ from .analyses import Row
 from .lensed_sky import LensedSurvey, gaussian_share, stated_spectra
 from .report import change_in_scatter, offset, spread, table
 from .skies import litebird, planck_mask, sky
-from .study import SHARED, Results, Study
+from .study import SIMONS_HITS, Results, Study
 from .wavelet_part import estimate
 
 TRUE_R, GROUND_SHARE, SATELLITE_SHARE = 0.001, 0.65, 0.43
@@ -50,8 +50,7 @@ class Fits:
 
 
 def simons(kind: type[SurveySimulation] = SurveySimulation, **options: Any) -> SurveySimulation:
-    hits = SHARED / "data" / "so_sat" / "norm_nHits_SA_35FOV.fits"
-    instrument: dict[str, Any] = {"hits": hits, "nside": 128, "lmin": 30, "lmax": 256}
+    instrument: dict[str, Any] = {"hits": SIMONS_HITS, "nside": 128, "lmin": 30, "lmax": 256}
     return kind("so_sat", r=TRUE_R, sky=sky("d1s1"), mask=planck_mask(70), **instrument, **options)
 
 

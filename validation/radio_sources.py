@@ -13,7 +13,7 @@ from cobaya_deltamap.data.masked_dataset import MaskedDataset
 
 from .report import change_in_scatter, offset, table
 from .skies import planck_mask, sky
-from .study import SHARED, Results, Study
+from .study import SIMONS_HITS, Results, Study
 from .wavelet_part import Cases
 
 POPULATIONS, EACH = 4, 15
@@ -99,7 +99,7 @@ def radio_sources(study: Study) -> dict[str, str]:
         "so_sat",
         0.7,
         Cases({"wavelet": ("wavelet", {"s": 1.0})}, lensing=True),
-        hits=SHARED / "data" / "so_sat" / "norm_nHits_SA_35FOV.fits",
+        hits=SIMONS_HITS,
         nside=128,
         lmin=30,
         lmax=256,

@@ -15,6 +15,7 @@ from cobaya_deltamap.simulation.ensemble import Seeded, best_fit
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = Path(os.environ.get("DELTAMAP_SHARED", ROOT.parent / "shared"))
 TEMPLATES = SHARED / "data" / "pysm_templates_ns64.fits"
+SIMONS_HITS = SHARED / "data" / "so_sat" / "norm_nHits_SA_35FOV.fits"
 Results = dict[str, Array]
 
 

@@ -15,7 +15,7 @@ from cobaya_deltamap.physics.cmb import reference_spectra
 from .analyses import Row
 from .report import histograms, offset, spread, table
 from .skies import SKIES, litebird, planck_mask, sky
-from .study import SHARED, Results, Study
+from .study import SIMONS_HITS, Results, Study
 
 COUNT, MANY = 100, 1000
 _HEADER = ("10³ r", "Bias / σ", "Width / σ")
@@ -155,7 +155,7 @@ def simons(galaxy: Sky, nside: int, lmax: int, splits: int = 1) -> SurveySimulat
         r=0.001,
         sky=galaxy,
         mask=planck_mask(70),
-        hits=SHARED / "data" / "so_sat" / "norm_nHits_SA_35FOV.fits",
+        hits=SIMONS_HITS,
         nside=nside,
         lmin=30,
         lmax=lmax,
