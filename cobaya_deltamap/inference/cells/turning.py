@@ -1,6 +1,7 @@
 """The cells once every channel is turned back by its polarization angle."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from scipy.special import chdtrc
 
@@ -16,32 +17,48 @@ from .cleaning import CellCleaner, Combinations
 _BY_CHANCE = 1e-4
 
 
-def eb_data(cells: Cells, model: SkyModel) -> EbData:
-    """For `cells` that have EE and EB."""
-    assert cells.ee is not None and cells.eb is not None
-    measured = cells.products if cells.raised is None else cells.products - cells.raised
-    ee, eb, bb, noise = (
-        each.reshape(-1, *each.shape[2:])
-        for each in (cells.ee, cells.eb, measured - cells.noise, cells.noise)
-    )
-    products = FieldProducts(ee, eb, bb)
-    return EbData.from_modes(products, noise, mean_columns(model), cells.modes.ravel())
+class CellAngles:
+    """What the EB of `cells` says of the channels' angles. It is worked out once, if at all."""
 
+    def __init__(self, cells: Cells, model: SkyModel) -> None:
+        self._cells, self._model = cells, model
 
-def without_leakage(cells: Cells, model: SkyModel) -> Cells:
-    """The cells that set the priors: with BB turned back by any angles that EB clearly shows.
+    @cached_property
+    def data(self) -> EbData:
+        cells = self._cells
+        assert cells.ee is not None and cells.eb is not None
+        measured = cells.products if cells.raised is None else cells.products - cells.raised
+        ee, eb, bb, noise = (
+            each.reshape(-1, *each.shape[2:])
+            for each in (cells.ee, cells.eb, measured - cells.noise, cells.noise)
+        )
+        products = FieldProducts(ee, eb, bb)
+        return EbData.from_modes(products, noise, mean_columns(self._model), cells.modes.ravel())
 
-    The foregrounds' E modes that angles leak would otherwise pass for varying spectra.
-    """
-    if cells.eb is None or cells.windowed is None or not model.prior_terms:
-        return cells
-    data = eb_data(cells, model)
-    found = AngleFit.of(data)
-    if not chdtrc(found.angles.size, -found.deviance(found.angles)) < _BY_CHANCE:
-        return cells
-    sky = data.products.aligned_bb(found.angles).reshape(cells.noise.shape)
-    raised = 0.0 if cells.raised is None else up_to_floor(sky, cells.noise)
-    return replace(cells, products=sky + cells.noise + raised)
+    @cached_property
+    def fit(self) -> AngleFit:
+        return AngleFit.of(self.data)
+
+    def turned(self, angles: Array, noise: Array) -> tuple[Array, Array | None]:
+        """The BB products with each channel turned back, and by how much a floor raised them."""
+        sky = self.data.products.aligned_bb(angles).reshape(noise.shape)
+        if self._cells.raised is None:
+            return sky + noise, None
+        raised = up_to_floor(sky, noise)
+        return sky + noise + raised, raised
+
+    def without_leakage(self) -> Cells:
+        """The cells that set the priors: with BB turned back by any angles that EB clearly shows.
+
+        The foregrounds' E modes that angles leak would otherwise pass for varying spectra.
+        """
+        cells = self._cells
+        if cells.eb is None or cells.windowed is None or not self._model.prior_terms:
+            return cells
+        angles = self.fit.angles
+        if not chdtrc(angles.size, -self.fit.deviance(angles)) < _BY_CHANCE:
+            return cells
+        return replace(cells, products=self.turned(angles, cells.noise)[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,23 +66,19 @@ class TurningCells:
     """`cleaner` has the cells as they were measured. `combinations` are the default ones."""
 
     cleaner: CellCleaner
-    products: FieldProducts
-    fit: AngleFit
+    eb: CellAngles
     combinations: Combinations
 
     @classmethod
-    def of(cls, cells: Cells, cleaner: CellCleaner, model: SkyModel) -> "TurningCells":
-        data = eb_data(cells, model)
+    def of(cls, eb: CellAngles, cleaner: CellCleaner, model: SkyModel) -> "TurningCells":
         start = model.mixing({p.name: p.start for p in model.parameters}).matrix[0]
-        combinations = Combinations.of(start, cleaner.flat, cleaner.noise)
-        return cls(cleaner, data.products, AngleFit.of(data), combinations)
+        return cls(cleaner, eb, Combinations.of(start, cleaner.flat, cleaner.noise))
 
     def at(self, angles: Array) -> CellCleaner:
         """The cleaner of the turned cells, with what EB says of these `angles` in radians."""
-        cleaner, sky = self.cleaner, self.products.aligned_bb(angles)
-        raised = None if cleaner.raised is None else up_to_floor(sky, cleaner.noise)
-        products = sky + cleaner.noise + (0.0 if raised is None else raised)
-        penalty = self.fit.deviance(angles)
+        cleaner = self.cleaner
+        products, raised = self.eb.turned(angles, cleaner.noise)
+        penalty = self.eb.fit.deviance(angles)
         if not cleaner.means:
             # A turn changes tr C⁻¹R through EB, which the fit has counted already. The modulated
             # prior's C₀ = R takes that out again, and with flat priors this does.

@@ -22,7 +22,7 @@ from cobaya_deltamap.physics.windows import ARCMIN
 from .amplitude_fit import CellFit
 from .cleaning import CellCleaner, CleanedCells
 from .patterns import free_amplitudes
-from .turning import TurningCells, eb_data, without_leakage
+from .turning import CellAngles, TurningCells
 
 
 class WaveletPart:
@@ -39,10 +39,11 @@ class WaveletPart:
         cells = self._cells = dataset.cells
         self._response = cells.response.reshape(cells.modes.size, 2, -1)
         self._cmb = CmbCovariance.of(self._signal, self._response.shape[-1] - 1, dataset)
-        self._free = free_amplitudes(dataset, without_leakage(cells, model), model)
+        eb = self._eb = CellAngles(cells, model)
+        self._free = free_amplitudes(dataset, eb.without_leakage(), model)
         reference = self._cmb.reference(reference_r)
         self._cleaner = CellCleaner.of(cells, model, self._free, reference)
-        self._turning = TurningCells.of(cells, self._cleaner, model) if model.needs.angles else None
+        self._turning = TurningCells.of(eb, self._cleaner, model) if model.needs.angles else None
         self._turned: Recent[CellCleaner] = Recent()
         self._cleanings: Recent[CleanedCells] = Recent()
         self._fits: Recent[CellFit] = Recent()
@@ -153,18 +154,15 @@ class WaveletPart:
         mixing, response = self._model.mixing(params), self._response[:, 1]
         gains = np.outer(mixing.matrix[0, :, -1], mixing.matrix[0, :, -1])
         shapes = np.repeat(np.eye(bands), regions, axis=1) * response.sum(axis=1)
-        data = eb_data(self._cells, self._model)
         values, covariance, filters = eb_filters(
-            data, mixing.angles, shapes[..., None, None] * gains
+            self._eb.data, mixing.angles, shapes[..., None, None] * gains
         )
         errors = np.sqrt(covariance.diagonal())
         windows = np.tensordot(filters, gains, 2) @ response
         return BandPowers.of_eb(values, np.outer(errors, errors) * self._overlaps(), windows)
 
     def angle_fit(self) -> AngleFit | None:
-        if self._cells.eb is None:
-            return None
-        return AngleFit.of(eb_data(self._cells, self._model))
+        return None if self._cells.eb is None else self._eb.fit
 
     def _overlaps(self) -> Array:
         """The covariance of the bands' powers, over the variances that their mode counts give."""
