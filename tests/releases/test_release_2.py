@@ -1,10 +1,9 @@
-"""Chains and an ensemble that the second release (64c66be) stored. Never regenerate them.
+"""Chains that the second release (64c66be) stored. Never regenerate them.
 
 `even` and `uneven` hold the run file that it wrote and 30 rows of its chain, whose recorded folder
 is /data. The dataset of `uneven` is format_2, and that of `pickled` is the first release's.
 """
 
-import json
 import shutil
 from pathlib import Path
 
@@ -91,16 +90,3 @@ def test_a_chain_with_pickled_options_resumes_and_plots(monkeypatch, command):
         "output": "chain/run",
     }
     assert_resumes_with_its_likelihood(info, "chain/run.1.txt")
-
-
-def test_a_survey_ensemble_resumes_with_the_same_realizations(command):
-    *kept, last = (RELEASE / "ensemble" / "fits.jsonl").read_text().splitlines(keepends=True)
-    Path("fits.jsonl").write_text("".join(kept))
-    survey = ["--survey", "--nside", 16, "--lmax", 32, "--exact-lmax", 4]
-    command("simulate", *survey, "--realizations", 2, "--jobs", 1, "--out", ".")
-    *before, again = Path("fits.jsonl").read_text().splitlines(keepends=True)
-    assert before == kept
-    old, new = json.loads(last), json.loads(again)
-    assert new.keys() == old.keys() and new["dof"] == old["dof"]
-    assert new["chi2"] == pytest.approx(old["chi2"], abs=0.5)
-    assert new["r"] == pytest.approx(old["r"], abs=1e-4)

@@ -52,6 +52,23 @@ def test_an_ensemble_extends(release_1, command):
         assert json.loads(second) == pytest.approx(json.loads(first), rel=2e-3)
 
 
+@pytest.mark.usefixtures("scratch")
+@pytest.mark.parametrize("release", ["release_2", "release_3"])
+def test_a_survey_ensemble_resumes_with_the_same_realizations(release, command):
+    *kept, last = (
+        (TESTS / release / "ensemble" / "fits.jsonl").read_text().splitlines(keepends=True)
+    )
+    Path("fits.jsonl").write_text("".join(kept))
+    survey = ["--survey", "--nside", 16, "--lmax", 32, "--exact-lmax", 4]
+    command("simulate", *survey, "--realizations", 2, "--jobs", 1, "--out", ".")
+    *before, again = Path("fits.jsonl").read_text().splitlines(keepends=True)
+    assert before == kept
+    old, new = json.loads(last), json.loads(again)
+    assert new.keys() == old.keys() and new["dof"] == old["dof"]
+    assert new["chi2"] == pytest.approx(old["chi2"], abs=0.5)
+    assert new["r"] == pytest.approx(old["r"], abs=1e-4)
+
+
 def test_a_chain_resumes_and_plots(release_1, command):
     before = np.loadtxt("chain/run.1.txt")
     run("run.yaml", resume=True, override={"sampler": {"mcmc": {"max_samples": 150}}})
