@@ -27,6 +27,11 @@ from .journal import Journal, transcribed
 
 _SAVED_EVERY = "5s"
 _BAR = "      {n} samples in {elapsed}{postfix}"
+_OTHER_SAMPLER = (
+    "it began with other options of the sampler. Those that say when to stop may change, but not "
+    "those that say how to step, such as `seed` or `drag`. Undo the change, or start again with "
+    "--force."
+)
 
 
 def parse_run_file(text: str, path: Path) -> Summary:
@@ -129,7 +134,8 @@ def sample(info: Summary, progress: bool) -> list[str]:
         try:
             cobaya.run(info, resume=True)
         except (LoggedError, mpi.OtherProcessError) as error:
-            raise InputError(f"The chain stopped: {error}\nIts log is {log_file}.") from None
+            cause = _OTHER_SAMPLER if "Sampler information not compatible" in str(error) else error
+            raise InputError(f"The chain stopped: {cause}\nIts log is {log_file}.") from None
     return said.warnings + watcher.warnings
 
 

@@ -255,6 +255,14 @@ def test_a_failed_check_stops_the_chain_unless_it_is_ignored(copy, command):
     assert "gain_150GHz" in json.loads(Path("out/result.json").read_text())["parameters"]
 
 
+def test_a_sampler_that_cannot_resume_the_chain_is_explained(copy):
+    before = Path("out/chains/run.1.txt").read_bytes()
+    with pytest.raises(InputError, match="other options of the sampler.*Undo the change"):
+        again(mcmc=LOOSE | {"seed": 1})
+    assert Path("out/chains/run.1.txt").read_bytes() == before
+    assert again()["status"] == "converged"
+
+
 def test_under_mpi_each_rank_runs_a_chain(copy):
     pytest.importorskip("mpi4py")
     if not (mpirun := Path(sys.executable).with_name("mpirun")).exists():
