@@ -30,8 +30,8 @@ def add_model(parser: argparse.ArgumentParser, *, without: Sequence[str] = ()) -
             "help": "default: '{synchrotron: power_law, dust: modified_blackbody}'",
         },
         "foreground_prior": {
-            "help": "prior on the derivative maps (default: modulated for format 2 and for "
-            "robustness, else flat)"
+            "help": "prior on the derivative maps (default: modulated, but flat after the "
+            "paper's preparation, except in robustness)"
         },
         "prior_slope": {
             "type": float,
@@ -41,11 +41,12 @@ def add_model(parser: argparse.ArgumentParser, *, without: Sequence[str] = ()) -
         "expansion_order": {
             "type": lambda text: int(text) if text.isdigit() else text,
             "choices": (1, 2, "all"),
-            "help": "of the spectra (default: all with the modulated prior on format 2, else 1)",
+            "help": "of the spectra (default: all, but 1 with flat priors or after the paper's "
+            "preparation)",
         },
-        "parts": {"help": "of a dataset of format 2 (default: all that it has)"},
+        "parts": {"help": "of the likelihood (default: all that the dataset has)"},
         "path": {"help": "dense is the slow reference for the fast paths (default: auto)"},
-        "space": {"help": "for format 1; harmonic needs the full sky (default: pixel)"},
+        "space": {"help": "for the paper's smoothed maps; harmonic needs the full sky"},
         "sky_fraction": {
             "type": float,
             "metavar": "X",

@@ -1,9 +1,9 @@
 """Test whether foregrounds are left in r, which chi-squared alone does not show.
 
-For format 2 it repeats the fit with a wider mask, in each part alone, without the lowest and the
+For maps it repeats the fit with a wider mask, in each part alone, without the lowest and the
 highest channel, and with another prior slope. For cross-spectra it leaves out those channels, the
-first band and the upper half of the bands. For format 1 it compares the first order with the
-second, under the modulated prior. Exits with status 3 if r is not to be trusted.
+first band and the upper half of the bands. After the paper's preparation it compares the first
+order with the second, under the modulated prior. Exits with status 3 if r is not to be trusted.
 """
 
 import argparse

@@ -244,8 +244,9 @@ class Projector:
                 else:
                     log.info(
                         "Channel %s: the exact part's splits show %.2f ± %.2f of the stated noise "
-                        "power, and it takes %.2f.",
-                        *(channel.name, own.excess, own.excess * (2 / own.samples) ** 0.5, factor),
+                        "power, and it takes %s.",
+                        *(channel.name, own.excess, own.excess * (2 / own.samples) ** 0.5),
+                        "that" if excess is None else f"the wavelet part's {factor:.2f}",
                     )
                 noise = replace(channel.noise, level=channel.noise.level * factor**0.5)
                 channels[index] = replace(channel, noise=noise)
