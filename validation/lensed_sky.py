@@ -1,7 +1,9 @@
 """A CMB that is lensed for real, and its template from noisy maps of E and of the potential φ.
 
 The unlensed E modes and φ end at ℓ = `LMAX`. The lensing B modes that smaller scales would add are
-drawn as Gaussian, so that the whole is the reference spectrum.
+drawn as Gaussian, so that the whole is the reference spectrum. The template is ∇φ · ∇(Q + iU), from
+the lensed E modes and a convergence with white noise, both Wiener-filtered. Its stated spectra are
+from eight other simulations.
 """
 
 from functools import cache, lru_cache

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from cobaya_deltamap import Posterior, SurveySimulation
+from cobaya_deltamap import Posterior
 from cobaya_deltamap.analysis.checks.template_match import match_template
 from cobaya_deltamap.analysis.fitting import held
 from cobaya_deltamap.physics.cmb import reference_spectra
@@ -16,8 +16,8 @@ from cobaya_deltamap.simulation.cross_spectra import SpectraSimulation
 from .analyses import Row
 from .lensed_sky import LensedSurvey, gaussian_share, stated_spectra
 from .report import change_in_scatter, offset, spread, table
-from .skies import litebird, planck_mask, sky
-from .study import SIMONS_HITS, Results, Study
+from .skies import litebird, simons, sky
+from .study import Results, Study
 from .wavelet_part import estimate
 
 TRUE_R, GROUND_SHARE, SATELLITE_SHARE = 0.001, 0.65, 0.43
@@ -49,11 +49,6 @@ class Fits:
         return row
 
 
-def simons(kind: type[SurveySimulation] = SurveySimulation, **options: Any) -> SurveySimulation:
-    instrument: dict[str, Any] = {"hits": SIMONS_HITS, "nside": 128, "lmin": 30, "lmax": 256}
-    return kind("so_sat", r=TRUE_R, sky=sky("d1s1"), mask=planck_mask(70), **instrument, **options)
-
-
 def _pair(
     study: Study, name: str, simulate: Callable[..., Any], share: float, count: int, fits: Fits
 ) -> list[Results]:
@@ -80,15 +75,20 @@ def _paired_rows(title: str, pair: list[Results], case: str, share: float) -> li
     ]
 
 
-def _checked_row(title: str, found: Results) -> list[object]:
-    pulls = [spread(each, 1) for each in found["pulls"].T]
-    lensing = spread(found["A_lens"], 1, 3) if "free_r" in found else ""
-    return [title, *pulls, f"{found['doubted'].sum()} of {found['doubted'].size}", lensing]
+def _checks(ensembles: list[Results]) -> dict[str, str]:
+    """How often `check` doubted these correct templates, and its misses over their errors."""
+    doubted = np.concatenate([found["doubted"] for found in ensembles])
+    misses = np.array([np.sqrt(np.mean(found["pulls"] ** 2, axis=0)) for found in ensembles])
+    return {
+        "template_doubted": f"{doubted.sum()} of these {doubted.size}",
+        "template_misses": f"{misses.min():.1f} to {misses.max():.1f}",
+    }
 
 
 def lensing_template(study: Study) -> dict[str, str]:
-    maps = _pair(study, "simons", simons, GROUND_SHARE, MAPS, Fits())
-    real = study.run("template_lensed", simons(LensedSurvey), LENSED, Fits())
+    ground = partial(simons, sky("d1s1"), 128, 256)
+    maps = _pair(study, "simons", ground, GROUND_SHARE, MAPS, Fits())
+    real = study.run("template_lensed", ground(kind=LensedSurvey), LENSED, Fits())
     bands = partial(SpectraSimulation, r=TRUE_R, sky=sky("d1s1"))
     spectra = _pair(study, "spectra", bands, GROUND_SHARE, SPECTRA, Fits(("free",)))
     satellite = partial(litebird, "d1s1", TRUE_R, 70, 11)
@@ -105,11 +105,9 @@ def lensing_template(study: Study) -> dict[str, str]:
         *_paired_rows(titles[2], spectra, "free", GROUND_SHARE),
         *_paired_rows(titles[3], exact, "fixed", SATELLITE_SHARE),
     ]
-    checked = map(_checked_row, titles, (maps[1], real, spectra[1], exact[1]))
-    header = ("Data", "Miss of the power / error", "Of the slope", "False alarms", "Best `A_lens`")
-    return {
+    return _checks([maps[1], real, spectra[1], exact[1]]) | {
         "template": table((*_HEADER, "Change in scatter"), rows),
-        "template_checks": table(header, checked),
+        "template_lensing": spread(real["A_lens"], 1, 3),
         "template_gaussian": f"{gaussian_share():.0%}",
     }
 

@@ -1,4 +1,7 @@
-"""The conventional estimate of r from a cleaned B-mode map: its spectrum under a mask."""
+"""The conventional estimate of r from a cleaned B-mode map: its spectrum under a mask.
+
+The likelihood is the usual one with f_sky. Lensing is fixed, and the noise is from other draws.
+"""
 
 import healpy as hp
 import numpy as np

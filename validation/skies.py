@@ -8,7 +8,7 @@ import healpy as hp
 from cobaya_deltamap import Sky, SurveySimulation
 from cobaya_deltamap.base.arrays import Array
 
-from .study import SHARED, TEMPLATES
+from .study import SHARED, SIMONS_HITS, TEMPLATES
 
 SKIES: dict[str, tuple[str, dict[str, Any]]] = {
     "d1s1": ("d1s1", {}),
@@ -38,3 +38,15 @@ def litebird(name: str, r: float, percent: int, lmax: int, **options: Any) -> Su
     """15 LiteBIRD bands with their beams, under one of Planck's masks."""
     mask = planck_mask(percent)
     return SurveySimulation("litebird", r=r, sky=sky(name), mask=mask, lmax=lmax, **options)
+
+
+def simons(
+    galaxy: Sky,
+    nside: int,
+    lmax: int,
+    kind: type[SurveySimulation] = SurveySimulation,
+    **options: Any,
+) -> SurveySimulation:
+    """The Simons Observatory from ℓ = 30, on its hit map and under Planck's 70% mask."""
+    options |= {"hits": SIMONS_HITS, "nside": nside, "lmin": 30, "lmax": lmax}
+    return kind("so_sat", r=0.001, sky=galaxy, mask=planck_mask(70), **options)

@@ -62,7 +62,10 @@ def tau_alone(posterior: Posterior) -> Row:
 
 
 def _without_galaxy(study: Study, preset: str) -> Results:
-    """The same CMB and noise, cleaned of uniform foregrounds that are not there."""
+    """The same CMB and noise, cleaned of uniform foregrounds that are not there.
+
+    What is left is the second-order bias of a maximum, −tr(C⁻¹C′C⁻¹C″) σ⁴ / 4, or −0.06σ.
+    """
     empty = Sky(maps=[np.zeros((2, 12 * _NSIDE**2))] * len(survey_preset(preset)))
     simulation = SurveySimulation(
         preset, r=_INPUT["r"], sky=empty, mask=planck_mask(80), nside=_NSIDE, lmax=_LMAX

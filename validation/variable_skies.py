@@ -8,9 +8,9 @@ from cobaya_deltamap import Posterior, Sky, SurveySimulation
 
 from .analyses import Estimate, Row
 from .report import CALIBRATION_HEADER, calibration, spread, table
-from .skies import litebird, planck_mask
+from .skies import litebird, planck_mask, simons
 from .study import TEMPLATES, Results, Study
-from .wavelet_part import COUNT, EACH_PART, Cases, litebird_ensemble, r_cells, simons
+from .wavelet_part import COUNT, EACH_PART, Cases, r_cells
 
 _R = 0.001
 # The skies, and the fits on each. From the ground each sky has a bias of its own, so it takes more.
@@ -52,18 +52,8 @@ def from_space(study: Study) -> dict[str, str]:
         return SurveySimulation("litebird", r=_R, sky=sky, mask=planck_mask(70), lmax=128)
 
     pooled = _pooled(study, "litebird", simulation, Cases(EACH_PART), _SPACE)
-    skies = {
-        "Five very variable ones": pooled,
-        "d1s1, scatter × 3": litebird_ensemble(study, "x3", _R),
-        "d1s1": litebird_ensemble(study, "d1s1", _R),
-    }
-    rows = [
-        [label * (part == "exact"), part, found["converged"].size, *r_cells(found, part, _R)]
-        for label, found in skies.items()
-        for part in EACH_PART
-    ]
-    header = ("Sky", "Part", "Fits", "10³ r", "Bias / σ", "Width / σ")
-    return {"variable_space": table(header, rows)}
+    rows = [[part, pooled["converged"].size, *r_cells(pooled, part, _R)] for part in EACH_PART]
+    return {"variable_space": table(("Part", "Fits", "10³ r", "Bias / σ", "Width / σ"), rows)}
 
 
 def sharpest(study: Study) -> dict[str, str]:

@@ -14,8 +14,8 @@ from cobaya_deltamap.physics.cmb import reference_spectra
 
 from .analyses import Row
 from .report import histograms, offset, spread, table
-from .skies import SKIES, litebird, planck_mask, sky
-from .study import SIMONS_HITS, Results, Study
+from .skies import SKIES, litebird, planck_mask, simons, sky
+from .study import Results, Study
 
 COUNT, MANY = 100, 1000
 _HEADER = ("10³ r", "Bias / σ", "Width / σ")
@@ -144,23 +144,12 @@ def satellite(study: Study) -> dict[str, str]:
     return {
         "satellite": table(header, rows),
         "satellite_figure": histograms(study.images / "parts.png", panels),
+        "exact_alone": " and ".join(
+            f"{1e3 * found[name, 0.001]['exact_r'].std(ddof=1):.2f}" for name in ("d1s1", "x3")
+        ),
         "correlation": f"{np.corrcoef(first['exact_r'], first['wavelet_r'])[0, 1]:+.2f}",
         "band_powers": table(("Field", "Bands", "Largest bias / error", "Scatter / error"), bands),
     }
-
-
-def simons(galaxy: Sky, nside: int, lmax: int, splits: int = 1) -> SurveySimulation:
-    return SurveySimulation(
-        "so_sat",
-        r=0.001,
-        sky=galaxy,
-        mask=planck_mask(70),
-        hits=SIMONS_HITS,
-        nside=nside,
-        lmin=30,
-        lmax=lmax,
-        splits=splits,
-    )
 
 
 def ground(study: Study) -> dict[str, str]:
