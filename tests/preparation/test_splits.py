@@ -1,11 +1,16 @@
 """Splits that share noise are named as such, and honest ones pass."""
 
+from types import SimpleNamespace
+
 import healpy as hp
 import numpy as np
 import pytest
 from support import draw_alm, observe, write_qu, write_survey
 
 from cobaya_deltamap import InputError, prepare
+from cobaya_deltamap.data.dataset import Channel, Noise
+from cobaya_deltamap.physics.bands import Band
+from cobaya_deltamap.preparation.masked.projector import Projector
 from cobaya_deltamap.preparation.survey.independence import own_share
 
 NPIX, ELL = 12 * 32**2, np.arange(64)
@@ -31,6 +36,17 @@ def test_the_own_share_and_its_error(depth):
         share, error = own_share(bright * sky + depth * rms * a, bright * sky + rms * b)
         pulls.append((share - depth**2 / (1 + depth**2)) / error)
     assert abs(np.mean(pulls)) < 0.5 and np.std(pulls) == pytest.approx(1, abs=0.2)
+
+
+def test_the_own_share_on_a_patch_with_a_bright_sky():
+    """At the patch's edge a ring has few pixels, which must not get all of the weight."""
+    patch = hp.ang2vec(20, -45, lonlat=True) @ hp.pix2vec(32, np.arange(NPIX)) > 0.8
+    rng, pulls = np.random.default_rng(2), []
+    for _ in range(300):
+        sky, a, b = rng.standard_normal((3, 2, NPIX)) * patch
+        share, error = own_share(5 * sky + a, 5 * sky + b)
+        pulls.append((share - 0.5) / error)
+    assert np.abs(pulls).max() < 4 and np.std(pulls) == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize("options", [{}, {"lmax": 4}, {"nside": 2, "seed": 0}])
@@ -61,3 +77,14 @@ def test_a_copy_in_another_precision_is_refused(tmp_path):
 def test_shared_noise_is_doubted(tmp_path, caplog, noises, doubt, options):
     prepare_splits(tmp_path, noises, **options)
     assert doubt in caplog.text if doubt else "independent" not in caplog.text
+
+
+@pytest.mark.parametrize(("samples", "doubted"), [(100.0, False), (1e5, True)])
+def test_the_parts_noise_levels_are_compared_with_both_errors(caplog, samples, doubted):
+    """On little sky the wavelet part has hardly more modes than the exact one."""
+    channel = Channel("90GHz", Band.top_hat(90.0), Noise(10.0))
+    projector = SimpleNamespace(stated=[channel])
+    low = [SimpleNamespace(excess=0.6, samples=60.0)]
+    (found,) = Projector._measured(projector, low, [(1.2, samples)])
+    assert ("State its spectrum" in caplog.text) == doubted
+    assert found.noise.level == pytest.approx(10 * (0.6 if doubted else 1.2) ** 0.5)

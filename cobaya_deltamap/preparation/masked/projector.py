@@ -35,6 +35,8 @@ log = logging.getLogger("cobaya_deltamap")
 
 _DISAGREEMENT = 3.5  # σ
 _TOO_QUIET = 0.7  # of the stated noise power
+_Excesses = Sequence[tuple[float, float]]
+"""For each channel, the noise power of its splits over the stated one, and from how many modes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,8 +175,11 @@ class Projector:
             if cells:
                 bands = compare_in_bands(cells, plain, reduced.removed)
             delensing = Delensing(*bands, reduced.removed, reduced.template_values)
-        self._doubt_quiet_splits(low, cells, excess)
-        channels = self._measured(low, excess) if exact else self._without_exact(cells)
+        high = None
+        if cells and excess is not None:
+            high = list(zip(excess.tolist(), cells.modes.sum() * (cells.splits - 1), strict=True))
+        self._doubt_quiet_splits(high or [(each.excess, each.samples) for each in low])
+        channels = self._measured(low, high) if exact else self._without_exact(cells)
         frequencies = [channel.band.frequency for channel in self.stated]
         flipped = [v.flipped for v in low if v.flipped is not None]
         correlation = noise_correlation(channels, low, cells, self.source)
@@ -204,14 +209,8 @@ class Projector:
         found = find_sources(self.wavelet.weighting, dataset.cells, harmonics)
         return found if found.significance.size else None
 
-    def _doubt_quiet_splits(
-        self, low: Sequence[ExactValues], cells: Cells | None, excess: Array | None
-    ) -> None:
+    def _doubt_quiet_splits(self, measured: _Excesses) -> None:
         """Noise that splits share cancels in their differences, which then fall short."""
-        if cells and excess is not None:
-            measured = list(zip(excess, cells.modes.sum() * (cells.splits - 1), strict=True))
-        else:
-            measured = [(each.excess, each.samples) for each in low]
         quiet = [
             f"{channel.name} ({share:.2f})"
             for channel, (share, samples) in zip(self.stated, measured, strict=True)
@@ -225,7 +224,7 @@ class Projector:
                 *(self.source, ", ".join(quiet)),
             )
 
-    def _measured(self, low: Sequence[ExactValues], excess: Array | None) -> tuple[Channel, ...]:
+    def _measured(self, low: Sequence[ExactValues], high: _Excesses | None) -> tuple[Channel, ...]:
         """The channels with the level that their splits show, and otherwise as they are stated.
 
         The wavelet part measures it far better, and is taken unless the exact part disagrees.
@@ -233,8 +232,9 @@ class Projector:
         channels = list(self.stated)
         for index, (channel, own) in enumerate(zip(self.stated, low, strict=True)):
             if own.samples:
-                factor = own.excess if excess is None else float(excess[index])
-                if abs(np.log(factor / own.excess)) > _DISAGREEMENT * np.sqrt(2 / own.samples):
+                factor, samples = high[index] if high else (own.excess, own.samples)
+                error = np.sqrt(2 / own.samples + 2 / samples)
+                if abs(np.log(factor / own.excess)) > _DISAGREEMENT * error:
                     log.warning(
                         "Channel %s: the noise power is %.2f of the stated one in the exact part "
                         "and %.2f above it. State its spectrum.",
@@ -246,7 +246,7 @@ class Projector:
                         "Channel %s: the exact part's splits show %.2f ± %.2f of the stated noise "
                         "power, and it takes %s.",
                         *(channel.name, own.excess, own.excess * (2 / own.samples) ** 0.5),
-                        "that" if excess is None else f"the wavelet part's {factor:.2f}",
+                        f"the wavelet part's {factor:.2f}" if high else "that",
                     )
                 noise = replace(channel.noise, level=channel.noise.level * factor**0.5)
                 channels[index] = replace(channel, noise=noise)

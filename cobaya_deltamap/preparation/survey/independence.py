@@ -66,7 +66,9 @@ def own_share(a: Array, b: Array) -> tuple[float, float]:
     The sky adds scatter but no bias. Steps between neighbouring pixels hold little of it, and
     blocks of those are weighted down where it is bright.
     """
-    mean, difference = _steps((a + b) / 2), _steps(a - b)
+    present = (a != 0).any(axis=0)
+    pairs = present[::2] & present[1::2]
+    mean, difference = _steps((a + b) / 2, pairs), _steps(a - b, pairs)
     power, crossed, squared = (
         (x * y).sum(axis=2) for x, y in ((mean, mean), (mean, difference), (difference, difference))
     )
@@ -79,8 +81,11 @@ def own_share(a: Array, b: Array) -> tuple[float, float]:
     return float(0.5 + slope), float(np.linalg.norm(crossed - slope * squared) / squared.sum())
 
 
-def _steps(qu: Array) -> Array:
-    """Between pairs of pixels along the rings, with shape (2, blocks, `_BLOCK`)."""
-    left, right = qu[:, ::2], qu[:, 1::2]
-    steps = np.where((left != 0) & (right != 0), left - right, 0.0)
-    return steps[:, : steps.shape[1] // _BLOCK * _BLOCK].reshape(2, -1, _BLOCK)
+def _steps(qu: Array, pairs: Array) -> Array:
+    """Within these pairs of pixels along the rings, with shape (2, blocks, `_BLOCK`).
+
+    Every block is full. One with few pairs could have next to no power, and so all of the weight.
+    """
+    steps = (qu[:, ::2] - qu[:, 1::2])[:, pairs]
+    blocks = steps.shape[1] // _BLOCK
+    return steps[:, : blocks * _BLOCK].reshape(2, blocks, _BLOCK)
