@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from cobaya_deltamap.analysis.fisher import sigma_s
-from cobaya_deltamap.analysis.fitting import Fit, fit
+from cobaya_deltamap.analysis.fitting import Fit, deviance, fit
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.parameters import LENSING
@@ -23,6 +23,7 @@ from .template_match import TemplateMatch, match_template
 RARE = 1e-3
 """A p-value that is taken as a failure."""
 _SIGMAS = 4.0
+_REJECTED = 4.0  # in −2 ln L, at the end of the plausible range
 _AT_EDGE = "The best fit is at the edge of the default range of"
 _NOISY_CHANNEL = 1.3  # residual over stated noise, which is at most 1 on average
 
@@ -151,12 +152,14 @@ def _warnings(
     warnings = slip.splitlines() if slip else [_explain(posterior, part) for part in doubted]
     if not (slip or doubted) and (lensing := _odd_lensing(posterior, found)):
         warnings.append(lensing)
-    elif not (is_plausible(found) or slip):
+    elif not slip and _rejects_real_sky(posterior, found):
         values = [f"{k} = {value:.3g}" for k, value in found.params.items() if k in PLAUSIBLE]
         warnings.append(
-            f"{' and '.join(values)} are not those of the "
-            "real sky. Check the units, pixel ordering, noise levels, beams, bandpasses and "
-            "foreground model." + " Delensed maps need --free A_lens." * (not posterior.keeps_maps)
+            f"{' and '.join(values)} are not those of the real sky. Check the sign of U "
+            "(`polarization_convention`), the units, pixel ordering, noise levels, beams, "
+            "bandpasses and foreground model."
+            + " Delensed maps need --free A_lens."
+            * (not posterior.keeps_maps)
         )
     if edges := _edges(found):
         warnings.append(
@@ -169,6 +172,17 @@ def _warnings(
             "--foregrounds."
         )
     return warnings
+
+
+def _rejects_real_sky(posterior: Posterior, found: Fit) -> bool:
+    """Whether the best r, s or τ is implausible, and not merely for want of precision."""
+    if is_plausible(found):
+        return False
+    best, objective = found.params, deviance(posterior)
+    nearest = {k: float(np.clip(best[k], *ends)) for k, ends in PLAUSIBLE.items() if k in best}
+    moved = {name: value for name, value in nearest.items() if value != best[name]}
+    refit = fit(posterior, fixed=moved, start=best)
+    return not is_plausible(refit) or objective(refit.params) - objective(best) > _REJECTED
 
 
 def _part_fits(posterior: Posterior, found: Fit) -> list[PartFit]:

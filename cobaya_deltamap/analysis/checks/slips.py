@@ -68,7 +68,7 @@ class _Slip:
 def is_plausible(found: Fit) -> bool:
     """Whether r, and s or τ, could be those of the real sky."""
     return all(
-        low < found.params[k] < high for k, (low, high) in PLAUSIBLE.items() if k in found.params
+        low <= found.params[k] <= high for k, (low, high) in PLAUSIBLE.items() if k in found.params
     )
 
 
