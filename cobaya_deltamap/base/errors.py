@@ -1,7 +1,10 @@
-"""The exception for a user's mistake, and helpers that word it."""
+"""The exception for a user's mistake, and helpers that word and rank it."""
 
 import difflib
 from collections.abc import Iterable
+
+BIASES_R = {"biases_r": True}
+"""The `extra` of a logged warning whose cause can move r unseen, so that r is not trusted."""
 
 
 class InputError(ValueError):
@@ -11,7 +14,8 @@ class InputError(ValueError):
 def unknown(kind: str, name: object, known: Iterable[str], where: str = "") -> InputError:
     """The error for a name that is not among `known`, with the closest match if there is one."""
     options = list(known)
-    close = difflib.get_close_matches(str(name), options, n=1)
+    longer = [each for each in options if each.startswith(f"{name}_")]
+    close = difflib.get_close_matches(str(name), options, n=1) or longer
     hint = f" Did you mean '{close[0]}'?" if close else ""
     start = f"{where}: unknown" if where else "Unknown"
     return InputError(f"{start} {kind} {name!r}.{hint} Choose from: {', '.join(options)}.")

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from cobaya_deltamap.base.errors import BIASES_R
 from cobaya_deltamap.files.output import staged
 from cobaya_deltamap.files.tables.catalogues import write_catalogue
 
@@ -13,8 +14,6 @@ from .masked.wavelet.source_search import THRESHOLD, FoundSources
 from .survey.reader import Survey
 
 log = logging.getLogger("cobaya_deltamap")
-
-PASS_FOR_TENSORS = "Such sources pass for tensors, and chi-squared does not show it."
 
 
 def report_unlisted(found: FoundSources, survey: Survey, folder: Path, force: bool) -> None:
@@ -30,12 +29,13 @@ def report_unlisted(found: FoundSources, survey: Survey, folder: Path, force: bo
         write_catalogue(stage / path.name, np.hstack([found.positions, listed]), columns)
     log.warning(
         "%s: the maps hold %d unlisted point %s above %g sigma, with a polarized flux of up to "
-        "%.2g Jy at 100 GHz. %s Set `sources: %s` in the survey, and prepare it again.%s A radio "
-        "catalogue does better, because it reaches fainter ones.",
+        "%.2g Jy at 100 GHz. Such sources pass for tensors, and chi-squared does not show it. Set "
+        "`sources: %s` in the survey, and prepare it again.%s A radio catalogue does better, "
+        "because it reaches fainter ones.",
         *(survey.path, flux.size, "sources" if flux.size > 1 else "source", THRESHOLD, flux.max()),
-        PASS_FOR_TENSORS,
         path.resolve(),
         " That file has the listed ones too, and needs no `sources_` keys." * bool(listed.size),
+        extra=BIASES_R,
     )
 
 

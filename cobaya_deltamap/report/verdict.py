@@ -5,7 +5,7 @@ import math
 from cobaya_deltamap.results import Summary
 
 _REASONS = {  # for a serious warning from each stage
-    "prepare": "the maps hold point sources that the survey does not list",
+    "prepare": "the inputs have a fault that can bias r",
     "check": "the data failed the check",
     "chain": "the chain has not converged",
     "robustness": "the tests of robustness cast doubt on it",

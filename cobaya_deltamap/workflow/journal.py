@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from cobaya_deltamap.base.columns import Block
-from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.errors import BIASES_R, InputError
 from cobaya_deltamap.files.output import plain_data, write_whole
 from cobaya_deltamap.results import Summary
 
@@ -69,10 +69,14 @@ class Journal:
 
 @dataclass
 class Transcript:
-    """What this package logs: its `warnings`, each once, and the other `blocks`."""
+    """What this package logs: its `warnings`, each once, and the other `blocks`.
+
+    Those warnings that are marked with `BIASES_R` are `serious` too.
+    """
 
     echo: bool
     warnings: list[str] = field(default_factory=list)
+    serious: list[str] = field(default_factory=list)
     blocks: list[Block] = field(default_factory=list)
 
     def filter(self, record: logging.LogRecord) -> bool:
@@ -80,6 +84,7 @@ class Transcript:
             self.blocks += getattr(record, "blocks", [record.getMessage()])
         elif (message := record.getMessage()) not in self.warnings:
             self.warnings.append(message)
+            self.serious += [message] * (BIASES_R.items() <= vars(record).items())
             record.msg, record.args = "warning: %s", (message,)
             return self.echo
         return False

@@ -14,7 +14,6 @@ from cobaya_deltamap.files.output import plain_data, staged
 from cobaya_deltamap.plots.posterior import r_figure
 from cobaya_deltamap.plots.triangle import plot_triangle
 from cobaya_deltamap.plugin.chains import Run, quiet_getdist
-from cobaya_deltamap.preparation.unlisted import PASS_FOR_TENSORS
 from cobaya_deltamap.report import pictures
 from cobaya_deltamap.report.page import render
 from cobaya_deltamap.report.verdict import doubts
@@ -146,8 +145,9 @@ def _ranked(study: Study, result: Summary) -> list[Summary]:
 def _warnings(study: Study, result: Summary) -> Iterator[tuple[str, str, list[str]]]:
     """A stage, a level and its messages."""
     stated, check, chain = study.dataset.stated_model, result["check"], result["chain"]
-    for text in study.journal.read("prepare")["warnings"]:
-        yield "prepare", "serious" if PASS_FOR_TENSORS in text else "caution", [text]
+    prepared = study.journal.read("prepare")
+    yield "prepare", "serious", prepared.get("serious", [])
+    yield "prepare", "caution", prepared["warnings"]
     yield "prepare", "caution", [_SMOOTHED_FIRST] * (study.dataset.format == 1)
     if isinstance(study.dataset, SpectraDataset):
         approximate = _APPROXIMATE.get(study.dataset.spectra.likelihood)

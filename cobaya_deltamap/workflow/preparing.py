@@ -80,6 +80,7 @@ def prepare_dataset(
         data=checksums(str(folder), with_model=False).whole,
         log=said.blocks,
         warnings=[text for text in said.warnings if text not in dataset.stated_model.notes()],
+        serious=said.serious,
     )
 
 

@@ -200,3 +200,14 @@ def test_too_little_sky_is_refused(tmp_path, sky):
     scattered = np.random.default_rng(0).random(12 * 32**2) < 0.9
     with pytest.raises(InputError, match="too little sky is left.*scattered"):
         prepared(tmp_path, [np.where(scattered, np.nan, qu) for qu in sky])
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [("hits: h.fits", "`hits` belongs to a channel"), ("fwhm: 30", "Did you mean 'fwhm_arcmin'")],
+)
+def test_a_key_at_the_top_that_nearly_fits_gets_its_remedy(tmp_path, line, message):
+    survey = write_survey(tmp_path, [{"frequency": 90, "map": "m.fits", "noise": 10}])
+    survey.write_text(f"{survey.read_text()}{line}\n")
+    with pytest.raises(InputError, match=message):
+        prepare(survey, out=tmp_path / "out")

@@ -1,7 +1,5 @@
 """Which multipoles each part takes, and what is said of maps whose pixels may alias."""
 
-import logging
-
 import healpy as hp
 import numpy as np
 import pytest
@@ -12,6 +10,7 @@ from cobaya_deltamap import InputError
 from cobaya_deltamap.physics.windows import pixel_window
 from cobaya_deltamap.preparation.masked.scales import REACH, choose_scales
 from cobaya_deltamap.preparation.survey.reader import read_survey
+from cobaya_deltamap.workflow.journal import transcribed
 
 
 def scales_of(folder, nside, request=(None, None, None), **keys):
@@ -39,10 +38,18 @@ def test_the_multipoles_of_each_part(tmp_path, nside, request_, keys, expected):
     assert scales_of(tmp_path, nside, request_, **keys) == expected
 
 
-def test_aliasing_is_warned_of_when_it_is_asked_for(tmp_path, caplog):
-    with caplog.at_level(logging.WARNING):
-        assert scales_of(tmp_path, 64, (None, 128, None), pixel_window=True)[1] == (12, 128)
-    assert "alias" in caplog.text and "band_limit" in caplog.text
+@pytest.mark.parametrize("keys", [{"pixel_window": True}, {}])
+def test_aliasing_that_is_asked_for_or_possible_puts_r_in_doubt(tmp_path, keys):
+    with transcribed() as said:
+        assert scales_of(tmp_path, 64, (None, 128, None), **keys)[1] == (12, 128)
+    assert said.serious == said.warnings and "small-scale E modes" in said.serious[0]
+
+
+@pytest.mark.parametrize(("nside", "doubted"), [(128, True), (256, False)])
+def test_the_guides_ground_based_survey_is_fine_enough(tmp_path, nside, doubted):
+    with transcribed() as said:
+        scales_of(tmp_path, nside, (30, 256, None), pixel_window=True, fwhm_arcmin=17)
+    assert bool(said.serious) == doubted
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from cobaya_deltamap.base.errors import BIASES_R
 from cobaya_deltamap.physics.cmb import reference_spectra
 from cobaya_deltamap.physics.windows import ARCMIN, continued
 from cobaya_deltamap.preparation.survey.observation import Observation
@@ -54,4 +55,5 @@ def warn_of_unstated_pixels(
             "State `pixel_window`: true, in_beam if the beam includes it, or false for maps "
             "synthesized at this Nside.",
             source,
+            extra=BIASES_R,
         )

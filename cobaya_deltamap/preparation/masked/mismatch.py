@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
-from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.errors import BIASES_R, InputError
 from cobaya_deltamap.physics.harmonics import multipoles, rotate, synthesize
 from cobaya_deltamap.preparation.survey.observation import Observation
 
@@ -87,4 +87,4 @@ def judge(found: Array, observations: Sequence[Observation], part: str, source: 
     if found[worst] > _HARMFUL:
         raise InputError(message)
     if found[worst] > _NOTICEABLE:
-        log.warning("%s", message)
+        log.warning("%s", message, extra=BIASES_R)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.errors import BIASES_R, InputError
 from cobaya_deltamap.preparation.survey.observation import Observation
 
 from .aliasing import unaliased, warn_of_unstated_pixels
@@ -25,6 +25,10 @@ _LOWEST_DEFAULT = 48  # below this a wavelet part adds next to nothing
 _NARROWEST = 20  # multipoles in a wavelet part
 _FAINT_BEAM, _LOST_BEAM = 0.1, 1e-3
 _SAME_FILTER = 0.01  # the relative difference up to which the channels' E modes count as one sky
+_ALIASED = (
+    "the pixels alias small-scale E modes into B. Give finer maps or, if these hold no small "
+    "scales, state their `band_limit`"
+)
 
 
 @dataclass(frozen=True)
@@ -106,8 +110,13 @@ def _divide(
         reason = "a table ends too early"
     if end - start >= _NARROWEST and (lmax or not exact or end >= _LOWEST_DEFAULT):
         _check_wavelets(observations, end, source)
-        if end > supported and "alias" in reason:
-            log.warning("%s: above ℓ = %d, %s.", source, supported, reason)
+        if end > (clean := unaliased(observations)):
+            log.warning(
+                "%s: above ℓ = %d, %s. Otherwise leave out --lmax, because this can move r by its "
+                "error, and χ² does not show it.",
+                *(source, clean, _ALIASED),
+                extra=BIASES_R,
+            )
         return Scales(exact, (start, end), wavelet_required=not exact or lmax is not None)
     if exact and lmax is None:
         log.info("There is no wavelet part: %s.", reason)
@@ -147,8 +156,7 @@ def _supported(observations: Sequence[Observation]) -> tuple[int, str]:
     limits = {
         "the maps are too coarse": min(min(2 * o.nside, band_limit(o)) for o in observations),
         "the widest beam leaves too little": int(np.cumprod(beam >= _FAINT_BEAM).sum()) - 1,
-        "the pixels alias small-scale E modes into B. Give finer maps or, if these hold no small "
-        "scales, state their `band_limit`": unaliased(observations),
+        _ALIASED: unaliased(observations),
         "tensors have no power left": _DEFAULT_LMAX,
     }
     reason = min(limits, key=limits.__getitem__)

@@ -13,7 +13,7 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.columns import Block, log_blocks
-from cobaya_deltamap.base.errors import InputError, choose
+from cobaya_deltamap.base.errors import BIASES_R, InputError, choose
 from cobaya_deltamap.data.dataset import check_distinct, labelled
 from cobaya_deltamap.data.smoothed_dataset import REGULARIZING_NOISE
 from cobaya_deltamap.files.datasets.model_keys import read_cosmology
@@ -173,6 +173,11 @@ def _read_survey(
         raise InputError(
             f"{path} is a dataset, which is prepared already. Give the survey that lists the maps."
         )
+    for key in content if isinstance(content, dict) else ():
+        if key in SURVEY_CHANNEL_KEYS and key not in SURVEY_KEYS:
+            raise InputError(
+                f"{path}: `{key}` belongs to a channel. Give it in each of `channels`."
+            )
     top = Section.of_file(content, path, SURVEY_KEYS)
     entries = number_repeats(top.entries("channels", SURVEY_CHANNEL_KEYS))
     if names:
@@ -242,6 +247,7 @@ def _warn_of_pr4(top: Section, entries: Sequence[Section]) -> None:
             "transfer_function is given for %s. So tau, or s, will be low. Take it from other "
             "maps, such as SRoll2's.",
             *(top.where, ", ".join(names)),
+            extra=BIASES_R,
         )
 
 
