@@ -9,7 +9,12 @@ from xml.etree.ElementTree import Element
 from cobaya_deltamap.analysis.checks.diagnostics import RARE
 from cobaya_deltamap.analysis.checks.robustness import BY_CHANCE
 from cobaya_deltamap.results import Summary
-from cobaya_deltamap.results.check import NO_SPARE_CHANNEL, angle_blocks, channel_table
+from cobaya_deltamap.results.check import (
+    NO_SPARE_CHANNEL,
+    NOISE_COLUMN,
+    angle_blocks,
+    channel_table,
+)
 from cobaya_deltamap.results.robustness import robustness_blocks
 from cobaya_deltamap.results.spectrum import band_table
 
@@ -37,7 +42,7 @@ _MEANINGS_BY_PREFIX = {
     "sigma": "rms over the sky",
     "corr": "correlation over the sky",
     "curvature": "mean curvature of the spectrum",
-    "turned": "share of variations from several clouds",
+    "turned": "how far the polarization turns with frequency",
     "angle": "polarization angle in degrees",
     "gain": "gain",
     "shift": "band shift in GHz",
@@ -214,7 +219,8 @@ def _goodness(check: Summary) -> Iterator[Content]:
     yield tag(
         "p",
         "What the fit leaves in a channel should be about its noise. In maps it can be less, "
-        "because the fit takes up some of that.",
+        "because the fit takes up some of that. ",
+        NOISE_COLUMN,
     )
     yield table(channel_table(check))
     yield tag("details", tag("summary", "Polarization angles"), *blocks(angle_blocks(check)))
@@ -228,7 +234,8 @@ def _robustness(found: Summary | None) -> Iterator[Content]:
         text = (
             "So the fit is repeated with one thing changed, and with negative r allowed. A shift "
             f"counts if it exceeds both the error on r and {BY_CHANCE:g} times what the lost data "
-            "explain by chance. These errors are Fisher's, at fixed foreground parameters."
+            "explain by chance. These errors are Fisher's, at the first row's r and at fixed "
+            "foreground parameters."
         )
     yield tag("p", f"A foreground can pass for tensors and still fit well. {text}")
     yield from blocks(robustness_blocks(found))

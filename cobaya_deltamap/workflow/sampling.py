@@ -1,6 +1,7 @@
 """The chain of an analysis: Cobaya on its run file, with the log in a file and a progress bar."""
 
 import logging
+import math
 import os
 import sys
 from collections.abc import Iterator, Mapping
@@ -27,11 +28,14 @@ from .journal import Journal, transcribed
 
 _SAVED_EVERY = "5s"
 _BAR = "      {n} samples in {elapsed}{postfix}"
-_OTHER_SAMPLER = (
-    "it began with other options of the sampler. Those that say when to stop may change, but not "
-    "those that say how to step, such as `seed` or `drag`. Undo the change, or start again with "
-    "--force."
-)
+_CANNOT_RESUME = {  # by words of Cobaya's message, whose remedies are those of cobaya-run
+    "Sampler information not compatible": "it began with other options of the sampler. Those that "
+    "say when to stop may change, but not those that say how to step, such as `seed` or `drag`. "
+    "Undo the change, or start again with --force.",
+    "--allow-changes": "it is of another model, as if another run file had written to its "
+    "`output`. Move its folder away, or start again with --force.",
+}
+_SETTLED = 0.2  # the R − 1 below which the precision of a limit means something
 
 
 def parse_run_file(text: str, path: Path) -> Summary:
@@ -134,7 +138,7 @@ def sample(info: Summary, progress: bool) -> list[str]:
         try:
             cobaya.run(info, resume=True)
         except (LoggedError, mpi.OtherProcessError) as error:
-            cause = _OTHER_SAMPLER if "Sampler information not compatible" in str(error) else error
+            cause = next((v for k, v in _CANNOT_RESUME.items() if k in str(error)), error)
             raise InputError(f"The chain stopped: {cause}\nIts log is {log_file}.") from None
     return said.warnings + watcher.warnings
 
@@ -153,9 +157,10 @@ class _Watcher(logging.Handler):
         if record.levelno == logging.WARNING and record.name.startswith("cobaya_deltamap"):
             self.warnings.append(record.getMessage())
         elif text.startswith(" - 95%% limit on r"):
-            self._limit = f", limit on r good to {values[1]:.1f}%"
+            self._limit = f", limit on r good to {values[1]:.1f}%" * math.isfinite(values[1])
         elif text.startswith(" - Convergence of means"):
-            self._bar.set_postfix_str(f"R-1 = {values[0]:.3f}{self._limit}", refresh=False)
+            limit = self._limit * bool(values[0] < _SETTLED)
+            self._bar.set_postfix_str(f"R-1 = {values[0]:.3f}{limit}", refresh=False)
         elif text.startswith(("Learn + convergence test", "Sampling complete after")):
             total = values[0] * (mpi.size() if text.startswith("Learn") else 1)
             self._bar.update(total - self._bar.n)

@@ -194,6 +194,6 @@ def test_prepare_names_the_path(tmp_path, caplog, keys, holes, words, costly):
     kept = np.random.default_rng(0).uniform(size=12 * 16**2) > 0.01 * holes
     with caplog.at_level("INFO", "cobaya_deltamap"):
         dataset = prepared(tmp_path, noisy_sky(16), keys=entries, mask=write_mask(tmp_path, kept))
-    assert f"will take the fast path for {words}" in caplog.text
+    assert f"takes the fast path for {words}" in caplog.text
     assert f"fast path ({words})" in Posterior(dataset).description
     assert ("channel 40GHz differs so much" in caplog.text) == costly

@@ -2,6 +2,7 @@
 
 import html
 import json
+import logging
 import os
 import re
 import shutil
@@ -14,9 +15,9 @@ import pytest
 import yaml
 
 from cobaya_deltamap import InputError, SpectraSimulation, analyze, load_dataset
+from cobaya_deltamap.base.errors import BIASES_R
 from cobaya_deltamap.preparation import pipeline
 from cobaya_deltamap.preparation.spectra.survey import read_spectra_survey
-from cobaya_deltamap.preparation.unlisted import PASS_FOR_TENSORS
 from cobaya_deltamap.report import verdict
 from cobaya_deltamap.workflow import inputs, outcome, preparing, sampling, study
 from cobaya_deltamap.workflow.journal import Journal
@@ -293,12 +294,24 @@ def test_an_edited_prior_reaches_the_chain_and_the_fits(copy):
     assert "beta_d" not in Path("out/chains/run.1.txt").read_text()
 
 
-def test_unlisted_sources_put_r_in_doubt(copy):
-    journal = Journal(Path("out"))
-    journal.write("prepare", **journal.read("prepare") | {"warnings": [PASS_FOR_TENSORS]})
-    result = again()
-    assert not result["trusted"] and result["warnings"][0]["level"] == "serious"
-    assert verdict.verdict(result).startswith("Do not quote this result: the maps hold point")
+def test_a_fault_that_biases_r_is_not_trusted(copy, monkeypatch):
+    def prepare(*arguments, **options):
+        preparing_log.warning("Something passes for tensors.", extra=BIASES_R)
+        return pipeline.prepare(*arguments, **options)
+
+    preparing_log = logging.getLogger("cobaya_deltamap")
+    monkeypatch.setattr(preparing, "prepare", prepare)
+    result = again(mcmc=SHORT, force=True)
+    levels = {each["message"]: each["level"] for each in result["warnings"]}
+    assert not result["trusted"] and levels["Something passes for tensors."] == "serious"
+    assert verdict.verdict(result).startswith("Do not quote this result: the inputs have a fault")
+
+
+def test_a_chain_that_another_model_overwrote_is_explained(copy):
+    record = Path("out/chains/run.updated.yaml")
+    record.write_text(record.read_text().replace("prior_slope: -2.0", "prior_slope: -3.0"))
+    with pytest.raises(InputError, match="it is of another model.*Move its folder away"):
+        again(mcmc=LOOSE | {"max_samples": 5001})
 
 
 def test_a_warning_that_the_dataset_repeats_is_listed_once(monkeypatch):

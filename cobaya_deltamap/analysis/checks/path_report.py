@@ -19,10 +19,10 @@ def report_path(dataset: Dataset, foregrounds: Any) -> None:
     """Log the path for these `foregrounds`, with the other options at their defaults."""
     if isinstance(dataset, SmoothedDataset):
         if takes_fast_path(dataset, Needs(0)):
-            log.info("The likelihood will take the fast path.")
+            log.info("The likelihood takes the fast path.")
         else:
             log.info(
-                "The likelihood will take the dense path, which is slow, since the channels' noise "
+                "The likelihood takes the dense path, which is slow, since the channels' noise "
                 "differs in shape. Without --nside any noise takes a fast path."
             )
         return
@@ -39,14 +39,14 @@ def _report_exact(path: ExactPath) -> None:
     deviation, worst = path.deviations.max(), path.dataset.channels[int(path.deviations.argmax())]
     if path.kind == "dense":
         log.info(
-            "The exact part will take the dense path, since the channels' noise differs in shape "
+            "The exact part takes the dense path, since the channels' noise differs in shape "
             "and they are too few for the fast one."
         )
     elif path.kind != "uneven":
-        log.info("The exact part will take the fast path for uniform noise.")
+        log.info("The exact part takes the fast path for uniform noise.")
     else:
         log.info(
-            "The exact part will take the fast path for uneven noise: the channels differ from "
+            "The exact part takes the fast path for uneven noise: the channels differ from "
             "their mean shape by up to %.0f%% rms.",
             100 * deviation,
         )

@@ -117,8 +117,9 @@ def _beam(top: Section, entry: Section, seen: Observation) -> str:
 
 
 def _noise(entry: Section, seen: Observation) -> str:
-    if seen.hits:
-        return "hits " + ",".join(noise_columns(seen.hits, hits=True))
+    hits = ", hits " + ",".join(noise_columns(seen.hits, hits=True)) if seen.hits else ""
+    if seen.sigma0 is not None:
+        return f"{seen.sigma0:g} uK in one hit{hits}"
     if seen.variance:
         names = noise_columns(seen.variance, hits=False)
         unit, power = seen.variance.unit(names[0], quiet=True)
@@ -126,5 +127,5 @@ def _noise(entry: Section, seen: Observation) -> str:
     if isinstance(seen.covariance, CovarianceFile):
         return f"matrix {seen.covariance.description}"
     if "noise_spectrum" in entry:
-        return "spectrum"
-    return f"{seen.channel.noise.level:g} uK arcmin" + " + knee" * ("knee_ell" in entry)
+        return f"spectrum{hits}"
+    return f"{seen.channel.noise.level:g} uK arcmin" + " + knee" * ("knee_ell" in entry) + hits
