@@ -8,6 +8,7 @@ from xml.etree.ElementTree import Element
 
 from cobaya_deltamap.analysis.checks.diagnostics import RARE
 from cobaya_deltamap.analysis.checks.robustness import BY_CHANCE
+from cobaya_deltamap.inference.cells.wavelet_part import WaveletPart
 from cobaya_deltamap.results import Summary
 from cobaya_deltamap.results.check import (
     NO_SPARE_CHANNEL,
@@ -23,6 +24,10 @@ from .markup import Content, blocks, facts, image, prose, table, tag
 
 Figures = Mapping[str, Any]
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_ROUGH_MEANS = (
+    "The foregrounds' parameters serve only to clean the CMB, so do not quote them. Without the "
+    "largest scales, those of a faint foreground can be off by several times their errors."
+)
 _STAGES = {
     "prepare": "Preparation",
     "check": "Check",
@@ -150,6 +155,8 @@ def _parameters(result: Summary, figures: Figures) -> Iterator[Content]:
         )
         rows.append([name, verdict.with_error(p), verdict.interval(p, 95), best, true, meaning])
     yield table(rows if inputs else [row[:4] + row[5:] for row in rows])
+    if [part["name"] for part in result["check"]["parts"]] == [WaveletPart.name]:
+        yield tag("p", _ROUGH_MEANS)
     count, error = chain["chains"], result["r"]["upper_limit_error"]
     text = f"These are {chain['samples']:,} samples of {count} Markov chain{'s' * (count > 1)}, "
     text += f"after a burn-in of {chain['burn_in']:.0%}. "

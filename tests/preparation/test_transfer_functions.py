@@ -92,3 +92,15 @@ def test_the_summary_shows_the_curves(tmp_path, caplog):
         "noise in uK arcmin, EE and BB 75.17 30.41 15.81 7.071 all",
         "tf.txt: EE and BB against ell; ℓ = 5 to 295; interpolated between 59 rows",
     } <= lines
+
+
+@pytest.mark.parametrize(
+    ("keys", "shown"),
+    [({"noise": 5}, "5 uK arcmin, hits"), ({"sigma0": "3 mK_CMB"}, "3000 uK in one hit, hits")],
+)
+def test_the_summary_shows_the_level_that_goes_with_hits(tmp_path, caplog, keys, shown):
+    caplog.set_level(logging.INFO, "cobaya_deltamap")
+    hp.write_map(tmp_path / "hits.fits", np.ones(768), column_names=["HITS"], dtype=float)
+    channel = {"frequency": 90, "map": write_qu(tmp_path / "m.fits", np.ones((2, 768)))}
+    read_survey(write_survey(tmp_path, [channel | {"hits": "hits.fits", **keys}]), 2, REACH)
+    assert shown in caplog.text
