@@ -103,11 +103,11 @@ class MaskedDataset(Dataset):
 
     @property
     def summary(self) -> str:
-        words = ["masked first"]
+        words = []
         if self.functionals:
-            words.append(f"exact up to ℓ = {self.functionals.lmax}")
+            words.append(f"E and B modes up to ℓ = {self.functionals.lmax}")
         if self.cells:
-            words.append("wavelets from ℓ = {} to {}".format(*self.cells.scales))
+            words.append("B modes from ℓ = {} to {}".format(*self.cells.scales))
         return ", ".join(words + ["delensed by a template"] * bool(self.delensing))
 
     @property
