@@ -129,8 +129,9 @@ def _content(path: Path) -> str:
 def sample(info: Summary, progress: bool) -> list[str]:
     """Start or resume the chain, on every rank. Returns the warnings of our own components."""
     log_file = Path(f"{info['output']}.log")
+    saved = sum(path.read_bytes().count(b"\n") - 1 for path in sample_tables(Path(info["output"])))
     with (
-        progress_bar("Sampling", progress, bar_format=_BAR) as bar,
+        progress_bar("Sampling", progress, bar_format=_BAR, initial=max(saved, 0)) as bar,
         transcribed() as said,
         _logging_to(log_file, watcher := _Watcher(bar)),
         second_core() if usable_cores() > 1 and mpi.size() == 1 else nullcontext(),

@@ -256,6 +256,12 @@ def test_a_failed_check_stops_the_chain_unless_it_is_ignored(copy, command):
     assert "gain_150GHz" in json.loads(Path("out/result.json").read_text())["parameters"]
 
 
+def test_the_progress_of_a_resumed_chain_starts_at_its_samples(copy, capsys):
+    rows = len(np.loadtxt("out/chains/run.1.txt"))
+    sampling.sample(sampling.run_info(Path("out"), LOOSE), progress=True)
+    assert re.findall(r"(\d+) samples in", capsys.readouterr().err)[0] == str(rows)
+
+
 def test_a_sampler_that_cannot_resume_the_chain_is_explained(copy):
     before = Path("out/chains/run.1.txt").read_bytes()
     with pytest.raises(InputError, match="other options of the sampler.*Undo the change"):
