@@ -32,7 +32,7 @@ def with_model(dataset: Dataset, *changes: Change | None, where: str) -> Dataset
     stated = dataset.stated_model
     if given:
         stated = _recorded(dataset, _changed(run_cosmology(dataset), given), where)
-        log.info("Recorded cosmology: %s.", stated.cosmology)
+        log.info("Cosmology at preparation: %s.", stated.cosmology)
     for note in stated.notes():
         log.warning("%s", note)
     return replace(dataset, stated_model=stated)
