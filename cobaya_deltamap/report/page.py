@@ -10,12 +10,7 @@ from cobaya_deltamap.analysis.checks.diagnostics import RARE
 from cobaya_deltamap.analysis.checks.robustness import BY_CHANCE
 from cobaya_deltamap.inference.cells.wavelet_part import WaveletPart
 from cobaya_deltamap.results import Summary
-from cobaya_deltamap.results.check import (
-    NO_SPARE_CHANNEL,
-    NOISE_COLUMN,
-    angle_blocks,
-    channel_table,
-)
+from cobaya_deltamap.results.check import NO_SPARE_CHANNEL, angle_blocks, channel_table
 from cobaya_deltamap.results.robustness import robustness_blocks
 from cobaya_deltamap.results.spectrum import band_table
 
@@ -226,8 +221,8 @@ def _goodness(check: Summary) -> Iterator[Content]:
     yield tag(
         "p",
         "What the fit leaves in a channel should be about its noise. In maps it can be less, "
-        "because the fit takes up some of that. ",
-        NOISE_COLUMN,
+        "because the fit takes up some of that. The noise is the level that the likelihood uses. "
+        "It is measured from any splits, and for B modes alone the beam is divided out of it.",
     )
     yield table(channel_table(check))
     yield tag("details", tag("summary", "Polarization angles"), *blocks(angle_blocks(check)))

@@ -15,10 +15,6 @@ from . import Summary
 NO_SPARE_CHANNEL = (
     "With no channel to spare, chi-squared hardly tests the noise or the foregrounds."
 )
-NOISE_COLUMN = (
-    "The noise is the level that the likelihood uses. It is measured from any splits, and for B "
-    "modes alone the beam is divided out of it."
-)
 
 
 def check_summary(posterior: Posterior, whole: Dataset) -> Summary:
