@@ -84,7 +84,8 @@ class Transcript:
             self.blocks += getattr(record, "blocks", [record.getMessage()])
         elif (message := record.getMessage()) not in self.warnings:
             self.warnings.append(message)
-            self.serious += [message] * (BIASES_R.items() <= vars(record).items())
+            if BIASES_R.items() <= vars(record).items():
+                self.serious.append(message)
             record.msg, record.args = "warning: %s", (message,)
             return self.echo
         return False
