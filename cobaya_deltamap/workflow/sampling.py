@@ -129,9 +129,9 @@ def _content(path: Path) -> str:
 def sample(info: Summary, progress: bool) -> list[str]:
     """Start or resume the chain, on every rank. Returns the warnings of our own components."""
     log_file = Path(f"{info['output']}.log")
-    saved = sum(path.read_bytes().count(b"\n") - 1 for path in sample_tables(Path(info["output"])))
+    saved = _saved_samples(Path(info["output"])) if progress else 0
     with (
-        progress_bar("Sampling", progress, bar_format=_BAR, initial=max(saved, 0)) as bar,
+        progress_bar("Sampling", progress, bar_format=_BAR, initial=saved) as bar,
         transcribed() as said,
         _logging_to(log_file, watcher := _Watcher(bar)),
         second_core() if usable_cores() > 1 and mpi.size() == 1 else nullcontext(),
@@ -142,6 +142,11 @@ def sample(info: Summary, progress: bool) -> list[str]:
             cause = next((v for k, v in _CANNOT_RESUME.items() if k in str(error)), error)
             raise InputError(f"The chain stopped: {cause}\nIts log is {log_file}.") from None
     return said.warnings + watcher.warnings
+
+
+def _saved_samples(root: Path) -> int:
+    """The whole rows of all the chains, below their headers."""
+    return sum(max(path.read_bytes().count(b"\n") - 1, 0) for path in sample_tables(root))
 
 
 class _Watcher(logging.Handler):
