@@ -86,7 +86,7 @@ def _checks(ensembles: list[Results]) -> dict[str, str]:
 
 
 def lensing_template(study: Study) -> dict[str, str]:
-    ground = partial(simons, sky("d1s1"), 128, 256)
+    ground = partial(simons, sky("d1s1"), TRUE_R, 128, 256)
     maps = _pair(study, "simons", ground, GROUND_SHARE, MAPS, Fits())
     real = study.run("template_lensed", ground(kind=LensedSurvey), LENSED, Fits())
     bands = partial(SpectraSimulation, r=TRUE_R, sky=sky("d1s1"))

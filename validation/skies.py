@@ -42,6 +42,7 @@ def litebird(name: str, r: float, percent: int, lmax: int, **options: Any) -> Su
 
 def simons(
     galaxy: Sky,
+    r: float,
     nside: int,
     lmax: int,
     kind: type[SurveySimulation] = SurveySimulation,
@@ -49,4 +50,4 @@ def simons(
 ) -> SurveySimulation:
     """The Simons Observatory from ℓ = 30, on its hit map and under Planck's 70% mask."""
     options |= {"hits": SIMONS_HITS, "nside": nside, "lmin": 30, "lmax": lmax}
-    return kind("so_sat", r=0.001, sky=galaxy, mask=planck_mask(70), **options)
+    return kind("so_sat", r=r, sky=galaxy, mask=planck_mask(70), **options)

@@ -43,7 +43,7 @@ def _pooled(
 
 def from_the_ground(study: Study) -> dict[str, str]:
     analysis = Estimate(samples=32)
-    found = _pooled(study, "simons", lambda sky: simons(sky, 128, 256), analysis, _GROUND)
+    found = _pooled(study, "simons", lambda sky: simons(sky, _R, 128, 256), analysis, _GROUND)
     return {"variable_ground": table(CALIBRATION_HEADER, [calibration(found, _R)])}
 
 

@@ -162,7 +162,7 @@ def ground(study: Study) -> dict[str, str]:
         ("synthetic", 256),
     ):
         found = study.run(
-            f"simons_{name}_{lmax}", simons(sky(name), lmax // 2, lmax), COUNT, analysis
+            f"simons_{name}_{lmax}", simons(sky(name), 0.001, lmax // 2, lmax), COUNT, analysis
         )
         rows.append([SKIES[name][0], lmax, _count(found), *r_cells(found, "wavelet", 0.001)])
     return {"ground": table(("Sky", "ℓ up to", "Fits", *_HEADER), rows)}
@@ -174,7 +174,7 @@ def variants(study: Study) -> dict[str, str]:
         "synthetic, ℓ ≤ 128": litebird("synthetic", 0.001, 70, 128, lmin=12),
         "synthetic, ℓ ≤ 200": litebird("synthetic", 0.001, 70, 200, lmin=12, nside=128),
         "d1s1, two splits": litebird("d1s1", 0.001, 70, 128, lmin=12, splits=2),
-        "Simons Observatory, d1s1, two splits": simons(sky("d1s1"), 64, 128, splits=2),
+        "Simons Observatory, d1s1, two splits": simons(sky("d1s1"), 0.001, 64, 128, splits=2),
     }
     analysis, rows = Cases({"wavelet": ("wavelet", {"s": 1.0})}), []
     many = study.run("wavelet_d1s1", litebird("d1s1", 0.001, 70, 128, lmin=12), MANY, analysis)
