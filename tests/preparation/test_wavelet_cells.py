@@ -215,6 +215,14 @@ def test_with_splits_a_leftover_foreground_gains_nothing(modes, splits):
     assert abs(means[1] - means[0]) < 0.2 * size / (splits[splits > 1].min() - 1)
 
 
+def test_the_reference_determinant_has_no_kink_where_a_product_crosses_the_noise():
+    """On one, a fit of a correct survey can stall, which `analyze` takes for a fault."""
+    powers = np.linspace(0.7, 1.3, 601)[:, None, None]
+    unit, modes = np.ones_like(powers), np.full(len(powers), 10.0)
+    found = SplitNoise.of(unit, np.array([2]), modes).log_dets(powers, unit)
+    assert np.abs(np.diff(found, 2)).max() < 3 * 0.001**2
+
+
 def test_a_copy_of_a_split_is_refused(tmp_path):
     noise = np.random.default_rng(0).normal(size=(2, 4, 2, NPIX))
     noise[1, 2] = noise[1, 0]

@@ -16,6 +16,7 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.linalg import softened_log
 
 _ONSET = 7.0  # modes per dimension; fitted to random products of 2 to 13 channels
+_ROUNDED = 0.1  # of the noise: how far the corner of `_at_least_one` reaches
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +59,7 @@ class SplitNoise:
         if not self:
             return np.linalg.slogdet(products)[1]
         values, vectors = np.linalg.eigh(products)
-        inverse = (vectors / np.maximum(values, 1)[:, None]) @ vectors.mT
+        inverse = (vectors / _at_least_one(values)[:, None]) @ vectors.mT
         # With few modes, the softened logarithm alone undoes the bias.
         onset = -np.expm1(-((self.modes / (_ONSET * values.shape[1])) ** 2))
         return softened_log(values).sum(axis=1) + onset * self._lowering(inverse, filters)
@@ -69,3 +70,8 @@ class SplitNoise:
         squared_trace = np.einsum("gcii->gc", shares) ** 2
         trace_of_square = (shares * shares.mT).sum(axis=(2, 3))
         return (squared_trace + trace_of_square).sum(axis=0) / (2 * self.modes)
+
+
+def _at_least_one(values: Array) -> Array:
+    """With a rounded corner. Many values lie near 1, and a fit would stall on a sharp one."""
+    return np.maximum(values, 1) + np.maximum(_ROUNDED - abs(values - 1), 0) ** 2 / (4 * _ROUNDED)
