@@ -1,6 +1,7 @@
 """The results in validation/results, against the code that claims to have made them."""
 
 import json
+from pathlib import Path
 
 import pytest
 
@@ -28,8 +29,7 @@ def test_the_numerics_change_only_with_their_number(kind):
 
 
 def test_the_papers_preparation_still_gives_its_stored_fit(shared):
-    lines = pins.STORE.with_name("smoothed_d1s1_r0.001.jsonl").read_text().splitlines()
-    row = json.loads(lines[1])
+    row = json.loads(Path(__file__).with_name("paper_fit.json").read_text())  # from release 0.2
     dataset = pysm("litebird", 0.001).realize((0, row["realization"]))
     posterior = Posterior(dataset, foreground_prior="modulated")
     best = {name: row[name] for name in posterior.start}
