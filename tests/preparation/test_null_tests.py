@@ -22,8 +22,10 @@ NSIDE, LMAX = 32, 64
 class Altered(SurveySimulation):
     """`alter` takes the index of a channel, its splits and a random generator."""
 
-    def __init__(self, **options):
-        super().__init__(CHANNELS, nside=NSIDE, lmax=LMAX, splits=2, sky=Sky(seed=2), **options)
+    def __init__(self, splits=2, **options):
+        super().__init__(
+            CHANNELS, nside=NSIDE, lmax=LMAX, splits=splits, sky=Sky(seed=2), **options
+        )
         self.alter = lambda index, splits, rng: splits
 
     def _maps(self, seed):
@@ -57,6 +59,20 @@ def test_honest_splits_of_unequal_depth_and_unstated_one_over_f_have_uniform_p_v
         assert stats.kstest(values, "uniform").pvalue > 0.005, TESTS[test]
     cleaned = found[:, -1][np.isfinite(found[:, -1])]
     assert cleaned.size == 2 * len(found) and stats.kstest(cleaned, "uniform").pvalue > 0.005
+
+
+def test_p_values_are_not_too_high_on_a_patch_with_fewer_modes_than_channels():
+    survey = SurveySimulation("litebird_22", nside=NSIDE, lmin=12, mask=0.03, splits=2)
+    found = np.concatenate([survey.realize(seed).split_tests.p_values[:-1] for seed in range(4)])
+    assert found.mean(axis=0) == pytest.approx(0.5, abs=3 / np.sqrt(12 * len(found)))
+
+
+def test_noise_below_the_multipoles_in_use_does_not_mix_the_differences_of_four_splits():
+    survey = Altered(splits=4, lmin=12, mask=1.0)
+    plain = survey.realize(1).split_tests.p_values
+    drift = 1e3 * (np.arange(LMAX + 1) == 2)
+    survey.alter = lambda index, splits, rng: splits + [noise(rng, drift) for _ in splits]
+    assert survey.realize(1).split_tests.p_values == pytest.approx(plain, abs=0.05, nan_ok=True)
 
 
 def gain(splits, rng):

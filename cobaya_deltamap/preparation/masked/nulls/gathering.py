@@ -12,7 +12,7 @@ from cobaya_deltamap.data.split_tests import TESTS, SplitTests
 from cobaya_deltamap.preparation.masked.exact.projector import ExactProjector, ExactValues
 from cobaya_deltamap.preparation.masked.wavelet.projector import WaveletProjector, WaveletValues
 
-from .bands import BandProducts, as_numbers, correlations
+from .bands import BandProducts, as_numbers, whitening
 from .differences import contrasts, independent, sky_weights
 from .exact import exact_sigmas
 from .power import SmoothPower
@@ -112,12 +112,10 @@ class _WaveletTests:
         self.tally = Tally.empty(ell, len(values))
 
     def of_channel(self, index: int) -> Array:
-        """Make its tests, and return the smooth fit to its power."""
-        differences = independent(self.differences[index])
-        found = [
-            BandProducts.of(self._bands, band, differences, self._sky(index, band, differences))
-            for band in range(len(self._bands))
-        ]
+        """Make its tests, and return the unbiased smooth fit to its power."""
+        differences = self._independent(self.differences[index])
+        skies = (self._sky(index, band, differences) for band in range(len(self._bands)))
+        found = BandProducts.of(self._bands, ((differences, sky) for sky in skies))
         noise = self._layout.matchings[index].observation.channel.noise
         white = 1 / noise.power(self._bands.shape[1])[1, self.tally.ell[:, 1]]
         return self._add(index, found, self.stated[:, index], self.stated[:, index], white)
@@ -128,7 +126,7 @@ class _WaveletTests:
         The CMB's own power does not change that combination.
         """
         most = max(map(len, self.differences.values()))
-        found, expected = [], []
+        inputs, expected = [], []
         for band, (gram, noise) in enumerate(zip(self._grams, self._noise, strict=True)):
             scale = gram[0].diagonal() ** -0.5
             weights = scale * np.linalg.lstsq(gram[0] * np.outer(scale, scale), scale)[0]
@@ -138,11 +136,14 @@ class _WaveletTests:
             for index, each in self.differences.items():
                 cleaned[: len(each)] += weights[index] * each
                 shares[: len(each), index] = weights[index] / noise[index, index] ** 0.5
-            found.append(BandProducts.of(self._bands, band, independent(cleaned), 0 * cleaned[0]))
+            inputs.append((self._independent(cleaned), 0 * cleaned[0]))
             rms = shares * np.sqrt([smooth[band], self.stated[band]])[:, None]
             expected.append(np.einsum("kci,ij,kcj->k", rms, noise, rms) / most)
         smooth, stated = np.transpose(expected)
-        self._add(-1, found, smooth, stated, np.ones(smooth.size))
+        self._add(-1, BandProducts.of(self._bands, inputs), smooth, stated, np.ones(smooth.size))
+
+    def _independent(self, differences: Array) -> Array:
+        return independent(differences, whitening(self._bands, differences))
 
     def _sky(self, index: int, band: int, differences: Array) -> Array:
         if self._means.shape[1] == 1:
@@ -157,17 +158,15 @@ class _WaveletTests:
         )
 
     def _add(
-        self, row: int, found: Sequence[BandProducts], expected: Array, stated: Array, white: Array
+        self, row: int, found: BandProducts, expected: Array, stated: Array, white: Array
     ) -> Array:
-        tally, between = self.tally, correlations(found)
-        sigmas = np.stack([each.sigmas for each in found], axis=-1)
-        power, modes = np.array([(each.power, each.modes) for each in found]).T
-        for test, (own, correlation) in enumerate(zip(sigmas, between, strict=True), 1):
-            tally.add(row, test, own, correlation, modes.sum() * (1 + (TESTS[test] != "EB")))
-        modes *= sigmas.shape[1]
+        tally, power, between = self.tally, found.power, found.correlations
+        for test, (own, correlation) in enumerate(zip(found.sigmas, between, strict=True), 1):
+            tally.add(row, test, own, correlation, found.modes.sum() * (1 + (TESTS[test] != "EB")))
+        modes = found.modes * found.sigmas.shape[1]
         fit = SmoothPower.of(power / expected, modes, between[-1], tally.ell[:, 1], white)
         smooth = fit.ratios * expected
         tally.sigmas[row, 0], tally.sums[row, 0] = fit.sigmas, (fit.chi2, fit.dof, modes.sum())
         tally.shares[row] = fit.share
         tally.spectra[row] = [power, smooth * np.sqrt(2 / modes), smooth, stated] / self._units
-        return smooth
+        return fit.unbiased * expected

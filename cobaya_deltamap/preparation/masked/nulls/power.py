@@ -22,9 +22,11 @@ class SmoothPower:
     """χ² with its degrees of freedom, and the smooth `ratios` to the stated noise.
 
     `sigmas` is each band's departure from those, and `share` that of the worst over its power.
+    χ² is that of the `unbiased` ratios, whose terms may be negative and which skip no band.
     """
 
     ratios: Array
+    unbiased: Array
     sigmas: Array
     share: float
     chi2: float
@@ -37,20 +39,23 @@ class SmoothPower:
         """For the measured `ratios` of each band. `white` is white noise over the stated one."""
         shapes = np.array([np.ones(ell.size), *(white * (ell / ell[0]) ** a for a in _SLOPES)]).T
         if (dof := ell.size - shapes.shape[1]) < 1:
-            return cls(ratios, np.full(ell.size, np.nan), np.nan, 0.0, 0)
+            return cls(ratios, ratios, np.full(ell.size, np.nan), np.nan, 0.0, 0)
         errors = np.sqrt(2 / (9 * modes))
         model = _without_odd_bands(ratios, errors, np.column_stack([shapes, white]))
         sigmas = _pulls(ratios, model, errors)
         share = abs(ratios / model - 1)[np.abs(sigmas).argmax()]
-        return cls(model, sigmas, float(share), _chi2(ratios, errors, correlation, shapes), dof)
+        unbiased, chi2 = _free_fit(ratios, errors, correlation, shapes)
+        return cls(model, unbiased, sigmas, float(share), chi2, dof)
 
 
 def _pulls(ratios: Array, model: Array, errors: Array) -> Array:
     return (np.cbrt(ratios / model) - 1 + errors**2) / errors
 
 
-def _chi2(ratios: Array, errors: Array, correlation: Array, shapes: Array) -> float:
-    """Amplitudes of either sign give it a known distribution."""
+def _free_fit(
+    ratios: Array, errors: Array, correlation: Array, shapes: Array
+) -> tuple[Array, float]:
+    """Amplitudes of either sign give its χ² a known distribution."""
     whitener, model = np.linalg.inv(np.linalg.cholesky(correlation)), ratios
     for _ in range(_STEPS):
         left = whitener @ _pulls(ratios, model, errors)
@@ -58,7 +63,7 @@ def _chi2(ratios: Array, errors: Array, correlation: Array, shapes: Array) -> fl
         design = whitener @ (slopes[:, None] * shapes)
         amplitudes = np.linalg.lstsq(design, left + whitener @ (slopes * model))[0]
         model = np.maximum(shapes @ amplitudes, _LEAST * ratios)
-    return float(left @ left)
+    return model, float(left @ left)
 
 
 def _without_odd_bands(ratios: Array, errors: Array, shapes: Array) -> Array:
