@@ -68,5 +68,5 @@ def marginal_sigma_r(
     curvature += np.diag(12 / (space.high - space.low) ** 2)  # where the data say nothing
     held = np.linalg.inv(curvature[: len(own), : len(own)])[0, 0]
     variance = np.linalg.inv(curvature)[0, 0]
-    slope = (space.decode(x + _STEP)["r"] - space.decode(x - _STEP)["r"]) / (2 * _STEP)
+    slope = space.slopes(x)[0]
     return float(np.sqrt(variance) * max(error / np.sqrt(held), slope * mean_data))

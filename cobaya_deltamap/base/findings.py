@@ -10,6 +10,9 @@ from .severities import SEVERITIES, Severity
 
 log = logging.getLogger("cobaya_deltamap")
 
+RARE = 1e-3
+"""A p-value that is taken as a failure."""
+
 
 @dataclass(frozen=True)
 class Finding:

@@ -134,8 +134,13 @@ def is_covariance(matrix: Array) -> bool:
 
 def at_least(matrices: Array, noise: Array) -> Array:
     """`matrices`, raised to `noise` in every combination of channels where they are lower."""
+    return matrices + shortfall(matrices, noise)
+
+
+def shortfall(matrices: Array, noise: Array) -> Array:
+    """What `at_least` adds, which is exactly zero if they are nowhere lower."""
     root = np.linalg.cholesky(noise)
     inverse = np.linalg.inv(root)
     values, vectors = np.linalg.eigh(inverse @ matrices @ inverse.mT)
     outer = root @ vectors
-    return (outer * np.maximum(values, 1)[:, None]) @ outer.mT
+    return (outer * np.maximum(1 - values, 0)[..., None, :]) @ outer.mT

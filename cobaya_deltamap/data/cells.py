@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.base.linalg import shortfall
 
 from .coverage import SkyCoverage
 
@@ -96,8 +97,4 @@ def up_to_floor(sky: Array, noise: Array) -> Array:
 
     Products between splits can be negative, and the Wishart likelihood then has no maximum.
     """
-    root = np.linalg.cholesky(noise)
-    inverse = np.linalg.inv(root)
-    values, vectors = np.linalg.eigh(inverse @ sky @ inverse.mT)
-    lacking, directions = np.maximum(_FLOOR - 1 - values, 0), root @ vectors
-    return (lacking[..., None, :] * directions) @ directions.mT
+    return shortfall(sky + noise, _FLOOR * noise)

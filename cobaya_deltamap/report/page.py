@@ -6,9 +6,8 @@ from pathlib import PurePath
 from typing import Any
 from xml.etree.ElementTree import Element
 
-from cobaya_deltamap.analysis.checks.diagnostics import RARE
 from cobaya_deltamap.analysis.checks.robustness import BY_CHANCE
-from cobaya_deltamap.analysis.checks.splits import FALSE_ALARM
+from cobaya_deltamap.base.findings import RARE
 from cobaya_deltamap.preparation.earlier_report import PAPER_FOLDER, TABLE_FILE
 from cobaya_deltamap.results import Summary
 from cobaya_deltamap.results.check import NO_SPARE_CHANNEL, channel_table, instrument_blocks
@@ -305,7 +304,7 @@ def _splits(found: Summary | None, figures: Figures) -> Iterator[Content]:
         "p",
         "The differences between a channel's splits should be noise alone. Their power should be "
         "smooth in ℓ, they should hold none of the sky, as they would for splits of another gain "
-        f"or angle, and they should have no EB. A p-value below {FALSE_ALARM:g} for all fails.",
+        f"or angle, and they should have no EB. A p-value below {RARE:g} for all fails.",
     )
     yield image(figures["splits"], "The spectra of the splits' differences, and each test in σ")
     yield from blocks(splits_blocks(found))

@@ -5,10 +5,10 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy import stats
 
-from cobaya_deltamap.analysis.checks.diagnostics import RARE, diagnose
+from cobaya_deltamap.analysis.checks.diagnostics import diagnose
 from cobaya_deltamap.analysis.fitting import fit
 from cobaya_deltamap.base.columns import Rows
-from cobaya_deltamap.base.findings import Finding, trusted
+from cobaya_deltamap.base.findings import RARE, Finding, trusted
 from cobaya_deltamap.inference.posterior import Posterior
 
 from . import Summary

@@ -4,12 +4,12 @@ import numpy as np
 
 from cobaya_deltamap.analysis.checks.splits import (
     CLEANED,
-    FALSE_ALARM,
     made_tests,
     overall_p_values,
 )
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.columns import Block
+from cobaya_deltamap.base.findings import RARE
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.split_tests import TESTS
 
@@ -29,7 +29,7 @@ def splits_summary(dataset: Dataset) -> Summary | None:
     maps = [
         {
             "name": name,
-            "passed": bool(overall[row, made].min() >= FALSE_ALARM),
+            "passed": bool(overall[row, made].min() >= RARE),
             "p_values": {TESTS[test]: float(tests.p_values[row, test]) for test in made},
             "sigmas": {TESTS[test]: _listed(tests.sigmas[row, test]) for test in made},
             **dict(zip(_SPECTRA, map(_listed, tests.spectra[row]), strict=True)),

@@ -23,7 +23,7 @@ from cobaya_deltamap.inference.model.resolve import resolve
 from cobaya_deltamap.inference.posterior import Posterior
 from cobaya_deltamap.physics.cmb import Spectra
 
-from .ensemble_store import ANOTHER_FILE, Row, open_store, outdated_rows
+from .ensemble_store import ANOTHER_FILE, Row, open_store, stored_rows
 
 _LARGEST_BATCH = 20
 
@@ -116,8 +116,8 @@ def run_ensemble(
     task, world = _Task(simulation, seed, analysis, options), mpi_world()
     leads = world is None or world.rank == 0
     store = Path(output) if output and leads else None
-    old = on_all_ranks(world, lambda: outdated_rows(store) if store else None)[0]
-    if old is not None:
+    old, outdated = on_all_ranks(world, lambda: stored_rows(store) if store else ({}, False))[0]
+    if outdated:
         return _as_stored(old, count, str(output))
     # This also completes the simulation's set-up, which the workers then receive.
     fingerprint = on_all_ranks(world, task.fingerprint)[0]

@@ -13,10 +13,10 @@ _FORMAT = 3
 ANOTHER_FILE = "Choose another output file, or delete it to start again."
 
 
-def outdated_rows(store: Path) -> dict[int, Row] | None:
-    """The rows of an ensemble that other numerics made, or None if `store` is no such thing."""
+def stored_rows(store: Path) -> tuple[dict[int, Row], bool]:
+    """The rows of an ensemble, by realization, and whether other numerics made them."""
     header, rows, _ = _read(store)
-    return rows if header and header.get("numerics") != NUMERICS else None
+    return rows, bool(header) and header.get("numerics") != NUMERICS
 
 
 def open_store(store: Path, fingerprint: str) -> dict[int, Row]:

@@ -53,6 +53,7 @@ def test_every_command_works_or_says_why_not(command, folder, tmp_path):
     sigma = json.loads(command("forecast", folder, "--json", "--params", "r=0.05").out)["sigma_r"]
     assert found["converged"] and abs(found["r"] - 0.05) < 3 * sigma
     assert sigma == pytest.approx(found["sigma_r"], rel=0.2)
+    assert found["sigma_r"] < 0.05 / 3  # so these spectra detect their tensors
     assert found["T_d"] == 19.6
     robust = command("robustness", folder).out
     assert (

@@ -10,8 +10,8 @@ from support import OTHER, POINT, SCATTERS
 from uncentred import evaluated, terms
 
 from cobaya_deltamap import InputError, Posterior, Simulation, Sky, fit, forecast, save_dataset
-from cobaya_deltamap.analysis.checks.diagnostics import RARE
 from cobaya_deltamap.analysis.checks.expansion_order import ExpansionCheck
+from cobaya_deltamap.base.findings import RARE
 from cobaya_deltamap.inference.sky.mixing import VariationPrior
 from cobaya_deltamap.inference.sky.modulated_prior import modulated_covariance, template_overlaps
 from cobaya_deltamap.physics.harmonics import analyze, field_spectrum, multipoles, synthesize

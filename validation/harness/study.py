@@ -13,7 +13,7 @@ from cobaya_deltamap import Posterior, Simulation, Sky, fit, run_ensemble
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.version import NUMERICS
 from cobaya_deltamap.simulation.ensemble import Seeded
-from cobaya_deltamap.simulation.ensemble_store import outdated_rows
+from cobaya_deltamap.simulation.ensemble_store import Row, stored_rows
 
 ROOT = Path(__file__).resolve().parents[2]
 SHARED = Path(os.environ.get("DELTAMAP_SHARED", ROOT.parent / "shared"))
@@ -59,17 +59,17 @@ class Study:
     jobs: int | None = None
     totals: dict[str, tuple[int, int]] = field(default_factory=dict)
 
-    def begin(self, name: str, count: int) -> None:
-        """Announce an ensemble, and discard what other numerics have made of it."""
+    def begin(self, name: str, count: int) -> list[Row]:
+        """Announce an ensemble, and return its stored rows. Those of other numerics are deleted."""
         path = self.store / f"{name}.jsonl"
-        outdated = outdated_rows(path) is not None
-        if self.stored and (
-            outdated or not path.exists() or path.read_bytes().count(b"\n") <= count
-        ):
+        rows, outdated = stored_rows(path)
+        found = [rows[index] for index in range(count) if index in rows and not outdated]
+        if self.stored and len(found) < count:
             raise NotMeasured(name)
         if outdated:
             path.unlink()
         print(name, flush=True)
+        return found
 
     def kept(self, name: str, key: str, compute: Callable[[], Any]) -> Any:
         """A single result, from the JSON file of this `name` if today's numerics put it there."""
@@ -93,12 +93,8 @@ class Study:
         **options: Any,
     ) -> Results:
         """The ensemble's results, one array per key."""
-        self.begin(name, count)
-        path = self.store / f"{name}.jsonl"
-        if self.stored:  # to match them with the simulation would take its whole set-up
-            rows = list(map(json.loads, path.read_bytes().splitlines()[1:]))
-            rows = sorted(rows, key=lambda row: row["realization"])[:count]
-        else:
+        rows, path = self.begin(name, count), self.store / f"{name}.jsonl"
+        if not self.stored:  # to match stored rows with the simulation takes its whole set-up
             rows = run_ensemble(
                 simulation, count, analysis=analysis, output=path, jobs=self.jobs, **options
             )

@@ -11,7 +11,7 @@ from cobaya_deltamap.analysis.fisher import fisher_errors
 from cobaya_deltamap.analysis.fitting import Fit, fit
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
-from cobaya_deltamap.base.findings import Finding, collecting, trusted
+from cobaya_deltamap.base.findings import RARE, Finding, collecting, trusted
 from cobaya_deltamap.base.parameters import LENSING
 from cobaya_deltamap.inference.part import Residuals
 from cobaya_deltamap.inference.posterior import Posterior
@@ -22,8 +22,6 @@ from .slips import find_slip, implausible, odd_depths, too_faint
 from .splits import split_findings
 from .template_match import TemplateMatch, match_template
 
-RARE = 1e-3
-"""A p-value that is taken as a failure."""
 _SIGMAS = 4.0
 _REJECTED = 4.0  # in −2 ln L, at the end of the plausible range
 _NOISY_CHANNEL = 1.3  # residual over stated noise, which is at most 1 on average

@@ -75,9 +75,10 @@ def null_test(dataset: Dataset, cmb_channels: Sequence[str], **options: Any) -> 
         raise InputError(f"{dataset.source}: a null test needs the maps of an exact part.")
     own = systematic_parameters(dataset.select(cmb_channels).channels)
     options = {"foreground_prior": "flat", "parts": "exact" if dataset.parts else None, **options}
-    for name in own.keys() & {p.name for p in resolve(dataset, **options).systematics}:
+    model = resolve(dataset, **options)
+    for name in own.keys() & {p.name for p in model.systematics}:
         raise InputError(f"The null test takes its CMB channels as they are. Leave out {name}.")
-    dataset = _calibrated(dataset, resolve(dataset, **options))
+    dataset = _calibrated(dataset, model)
     options["self_calibration"] = False
     templates = [channel.name for channel in dataset.channels if channel.name not in cmb_channels]
     posteriors = [Posterior(dataset.select([name, *templates]), **options) for name in cmb_channels]

@@ -3,12 +3,11 @@
 import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
-from cobaya_deltamap.base.findings import Finding
+from cobaya_deltamap.base.findings import RARE, Finding
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.data.split_tests import TESTS, SplitTests
 
-FALSE_ALARM = 1e-3  # of all the tests together
 CLEANED = "cleaned CMB"
 _HARMFUL = 0.05  # of one channel's noise power, which can move r by 0.4σ
 _STANDING_OUT = 3.0  # σ
@@ -50,7 +49,7 @@ def split_findings(dataset: Dataset) -> list[Finding]:
             overall[row, test],
             tests.shares[row, test],
         )
-        for row, test in np.argwhere(overall < FALSE_ALARM).tolist()
+        for row, test in np.argwhere(overall < RARE).tolist()
     ]
 
 

@@ -7,9 +7,8 @@ The other channels are the templates, and must be just enough for the model: cho
 import argparse
 from dataclasses import asdict
 
-from cobaya_deltamap.analysis.checks.diagnostics import RARE
 from cobaya_deltamap.analysis.checks.null_test import NullTest, null_test
-from cobaya_deltamap.base.findings import Finding, note
+from cobaya_deltamap.base.findings import RARE, Finding, note
 from cobaya_deltamap.cli import common, output
 from cobaya_deltamap.cli.choice import Choice
 

@@ -20,7 +20,7 @@ from cobaya_deltamap.files.datasets.reader import DATASET_FILE
 from cobaya_deltamap.files.datasets.store import save_dataset
 from cobaya_deltamap.files.output import refuse_overwrite, require_writable
 from cobaya_deltamap.simulation.ensemble import run_ensemble
-from cobaya_deltamap.simulation.ensemble_store import outdated_rows
+from cobaya_deltamap.simulation.ensemble_store import stored_rows
 from cobaya_deltamap.simulation.simulator import Simulation
 from cobaya_deltamap.simulation.survey import SURVEY_FILE
 
@@ -76,7 +76,7 @@ def run(arguments: argparse.Namespace) -> None:
     )
     if not is_first_rank():
         return
-    truth = simulation.truth if outdated_rows(store) is None else {}
+    truth = {} if stored_rows(store)[1] else simulation.truth
     table: list[list[object]] = [["parameter", "mean", "std", "95th percentile", "input"]]
     for name in (key for key in rows[0] if key not in ("realization", "dof", "converged")):
         values = [row[name] for row in rows]

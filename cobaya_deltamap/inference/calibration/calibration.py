@@ -18,7 +18,7 @@ BUMP = 5
 """The multipole at which the exact part measures r."""
 _FAR = 4.0  # widths of a prior
 _MOST_EXCESS = 25.0  # of the noise power at the highest ℓ, or over that of the other channels
-_LARGE_SCALES = 32
+_LARGE_SCALES = 32  # data that end by this ℓ cannot tell 1/f noise from a fault
 _WORDS = {
     "gain": ("a gain of {:.4g}", "units, beam and sign of U"),
     "shift": ("a band that is shifted by {:+.3g} GHz", "frequency, bandpass and units"),
