@@ -35,6 +35,7 @@ class Amplitudes:
         self._pair = np.array([distinct.index(pair) for pair in pairs], int)
         # (cells, pairs, amplitudes): what each amplitude adds to the coefficient of each pair
         self._design = patterns[:, None] * (self._pair == np.arange(len(distinct))[:, None])
+        self._places: dict[int, tuple[Array, Array]] = {}
 
     def extended(self, pairs: Sequence[tuple[int, int]], patterns: Array) -> "Amplitudes":
         """These, followed by further amplitudes whose priors have zero mean and unit variance."""
@@ -53,11 +54,21 @@ class Amplitudes:
 
     def curvature(self, modes: Array, left: Array, right: Array) -> Array:
         """Σ modes × tr(left M_k right M_l), for symmetric matrices between columns."""
-        i, j, k, m = self._first[:, None], self._second[:, None], self._first, self._second
-        total = left[:, m, i] * right[:, j, k] + left[:, k, i] * right[:, j, m]
-        total += left[:, m, j] * right[:, i, k] + left[:, k, j] * right[:, i, m]
-        rows = (modes[:, None, None] * total) @ self._design
-        return np.tensordot(self._design, rows, ([0, 1], [0, 1]))
+        cells, (of_left, of_right) = len(modes), self._entries(left.shape[1])
+        terms = (modes[:, None] * left.reshape(cells, -1)).take(of_left, axis=1)
+        terms *= right.reshape(cells, -1).take(of_right, axis=1)
+        rows, shape = terms.sum(axis=1) @ self._design, (cells * self._first.size, self.count)
+        return self._design.reshape(shape).T @ rows.reshape(shape)
+
+    def _entries(self, columns: int) -> tuple[Array, Array]:
+        """Where the flattened matrices have the factors of the four terms of each such trace."""
+        if columns not in self._places:
+            i, j, k, m = self._first[:, None], self._second[:, None], self._first, self._second
+            self._places[columns] = (
+                np.array([a * columns + b for a, b in ((m, i), (k, i), (m, j), (k, j))]),
+                np.array([a * columns + b for a, b in ((j, k), (j, m), (i, k), (i, m))]),
+            )
+        return self._places[columns]
 
 
 @dataclass(frozen=True, eq=False)
