@@ -7,19 +7,20 @@ from typing import Any
 
 from cobaya_deltamap.base.errors import InputError, choose
 
-from .text import native_path, read_yaml, require_file
+from .text import native_path, read_yaml, require_file, respelled
 
 FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
 class Section:
-    """A mapping with known `keys`. `where` starts its errors; paths start at `folder`."""
+    """A mapping with known `keys`, in any case. `where` starts errors; paths start at `folder`."""
 
-    def __init__(self, content: Any, keys: Iterable[str], where: str, folder: Path) -> None:
+    def __init__(self, content: Any, keys: Collection[str], where: str, folder: Path) -> None:
         if not isinstance(content, dict):
             raise InputError(
                 f"{where}: expected lines of `key: value`, with a space after the colon."
             )
+        content = respelled(content, keys, where)
         for key in content:
             choose("key", key, keys, where)
             if content[key] == "":
@@ -148,7 +149,7 @@ class Section:
             raise self.error(f"{' and '.join(present)} exclude each other. Keep one.")
         return present[0] if present else None
 
-    def section(self, key: str, keys: Iterable[str]) -> "Section":
+    def section(self, key: str, keys: Collection[str]) -> "Section":
         """The mapping under `key`."""
         return Section(self._content.get(key), keys, f"{self.where}: {key}", self.folder)
 

@@ -3,6 +3,7 @@
 import json
 import os
 import re
+from collections.abc import Iterable, Mapping
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -87,14 +88,17 @@ class _Loader(yaml.SafeLoader):
 
 
 def read_yaml(path: Path) -> Any:
-    """The content of a YAML file, with every scalar as a string or None."""
+    """The content of a YAML file, with every scalar as a string or None.
+
+    The keys of its top level are put in lower case.
+    """
     # A tab that is not indentation is plain white space, which PyYAML does not accept.
     text = re.sub(r"(?<=\S)[ \t]*\t[ \t]*|^[ \t]+$", " ", read_text(path), flags=re.MULTILINE)
     if doubt := re.search(rf"^[^#\n]*{_UNREADABLE}", text, re.MULTILINE):
         number = text.count("\n", 0, doubt.end()) + 1
         raise InputError(f"{path}, line {number}: this is not UTF-8. Save it as such.")
     try:
-        return yaml.load(text, _Loader)
+        content = yaml.load(text, _Loader)
     except RecursionError:
         raise InputError(
             f"{path}: it nests more than {_DEEPEST} levels or holds more than {_MOST_VALUES:,} "
@@ -107,3 +111,16 @@ def read_yaml(path: Path) -> Any:
         raise InputError(
             f"{path}{line}: not valid YAML: {problem}. Check the brackets, and indent with spaces."
         ) from error
+    if not isinstance(content, dict):
+        return content
+    return respelled(content, [str(key).lower() for key in content], str(path))
+
+
+def respelled(content: Mapping[Any, Any], keys: Iterable[str], where: str) -> dict[Any, Any]:
+    """`content`, with these `keys` in place of those that differ from them only in case."""
+    spellings, found = {str(key).lower(): key for key in keys}, {}
+    for given, value in content.items():
+        if (key := spellings.get(str(given).lower(), given)) in found:
+            raise InputError(f"{where}: the key {key} is given twice. Keep one.")
+        found[key] = value
+    return found

@@ -172,6 +172,18 @@ def test_yaml_as_people_type_it(saved, small, encoding):
     np.testing.assert_array_equal(terms(saved), terms(small))
 
 
+def test_keys_in_another_case_are_the_same_keys(saved, small):
+    with editing(saved) as content:
+        channels = content.pop("channels")
+        content["Channels"] = [{key.upper(): v for key, v in each.items()} for each in channels]
+        content["NSIDE"] = content.pop("nside")
+    assert terms(load_dataset(saved)) == pytest.approx(terms(small))
+    with editing(saved) as content:
+        content["Channels"][0]["Frequency"] = 41
+    with pytest.raises(InputError, match="the key frequency is given twice"):
+        load_dataset(saved)
+
+
 def test_a_name_in_an_unknown_code_page_is_refused(saved):
     saved.write_bytes(saved.read_text().replace("name: 40GHz", "name: низ").encode("cp1251"))
     with pytest.raises(InputError, match="line 9: this is not UTF-8"):
