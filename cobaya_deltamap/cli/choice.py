@@ -105,7 +105,8 @@ class Choice:
 
         `held` are the parameters that a fit has not varied.
         """
-        origin = f"the chain {self.arguments.chain}" if self.chain else "the dataset"
+        origin = "the dataset" if self.arguments.dataset else "the defaults"
+        origin = f"the chain {self.arguments.chain}" if self.chain else origin
         origin += " and the options" * bool(model_options(self.arguments) or held)
         model = self.model.holding(held or {})
         print(

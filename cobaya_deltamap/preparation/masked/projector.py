@@ -254,22 +254,13 @@ class Projector:
 
         The wavelet part measures it far better, and is taken unless the exact part disagrees.
         """
-        channels = list(self.stated)
+        channels, unlike = list(self.stated), {}
         for index, (channel, own) in enumerate(zip(self.stated, low, strict=True)):
             if own.samples:
                 factor, samples = high[index] if high else (own.excess, own.samples)
                 error = np.sqrt(2 / own.samples + 2 / samples)
                 if abs(np.log(factor / own.excess)) > _DISAGREEMENT * error:
-                    note(
-                        Finding(
-                            "noise_spectrum_unstated",
-                            f"Channel {channel.name}: the noise power is {own.excess:.2f} of the "
-                            f"stated one in the exact part and {factor:.2f} above it.",
-                            "That part takes the first. For the right shape too, state `knee_ell` "
-                            "and `knee_slope`, or `noise_spectrum`, in the survey.",
-                            channel.name,
-                        )
-                    )
+                    unlike[channel.name] = f"{channel.name} {own.excess:.2f} and {factor:.2f}"
                     factor = own.excess
                 else:
                     log.info(
@@ -280,6 +271,17 @@ class Projector:
                     )
                 noise = replace(channel.noise, level=channel.noise.level * factor**0.5)
                 channels[index] = replace(channel, noise=noise)
+        if unlike:
+            note(
+                Finding(
+                    "noise_spectrum_unstated",
+                    "The splits show another noise power, over the stated one, in the exact part "
+                    f"than above it: {', '.join(unlike.values())}. Each part takes its own.",
+                    "If you know the noise's spectrum, state `knee_ell` and `knee_slope`, or "
+                    "`noise_spectrum`, in the survey.",
+                    ", ".join(unlike),
+                )
+            )
         return tuple(channels)
 
     def _without_exact(self, cells: Cells | None) -> tuple[Channel, ...]:
