@@ -81,10 +81,4 @@ class Journal:
 
 
 def findings_of(entry: Summary) -> list[Finding]:
-    """Those that an entry keeps. An entry from before findings had codes has only their words."""
-    serious = entry.get("serious", ())
-    worded = (
-        Finding("suspect_input" if text in serious else "logged", text)
-        for text in entry.get("warnings", ())
-    )
-    return [*worded, *from_entries(entry.get("findings", ()))]
+    return list(from_entries(entry.get("findings", ())))

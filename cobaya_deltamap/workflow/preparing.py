@@ -28,6 +28,7 @@ from .others import Others
 from .sampling import parse_run_file
 
 _OUTPUTS = (DATASET_FILE, RUN_FILE, f"{CHAIN_ROOT}.1.txt")
+_ANOTHER_RELEASE = "it is from another release, whose posterior differs from this one's"
 
 
 def is_prepared(journal: Journal, survey: Path, options: Mapping[str, Any]) -> bool:
@@ -41,6 +42,8 @@ def is_prepared(journal: Journal, survey: Path, options: Mapping[str, Any]) -> b
         refuse_overwrite(folder, (*_OUTPUTS, *reports), force=False)
     if "inputs" not in entry or not (folder / DATASET_FILE).is_file():
         change = "the dataset is incomplete"
+    elif entry.get("numerics") != NUMERICS:
+        change = _ANOTHER_RELEASE
     elif entry["options"] != plain_data(options):
         change = _changed_options(entry["options"], plain_data(options))
     elif path := changed_file(survey, entry["inputs"]):
@@ -83,6 +86,7 @@ def prepare_dataset(
             raise InputError(f"{path} changed while it was being prepared. Run this again.")
     journal.write(
         "prepare",
+        numerics=NUMERICS,
         options=options,
         inputs=inputs,
         data=checksum(str(folder), with_model=False),
@@ -141,7 +145,7 @@ def settle_others(journal: Journal, others: Others | None) -> None:
 
 def _changed_model(before: Summary, now: Summary) -> str:
     if before.get("numerics") != now["numerics"]:
-        return "it is from another release, whose posterior differs from this one's"
+        return _ANOTHER_RELEASE
     return _changed_options(before["options"], now["options"]) or f"{DATASET_FILE} has changed"
 
 

@@ -133,6 +133,14 @@ def test_only_maps_that_were_smoothed_first_get_that_finding():
     assert found == ["release_4/smoothed"]
 
 
+def test_an_old_wavelet_part_says_that_its_sources_were_left():
+    for name in DATASETS:
+        dataset = load_dataset(TESTS / name)
+        left = any("point sources" in finding.message for finding in dataset.findings)
+        prepared = str(dataset.provenance.get("made_by")).endswith("prepare")
+        assert left == (prepared and (TESTS / name / "wavelet.npz").exists()), name
+
+
 def test_splits_get_a_finding_if_they_were_raised_by_an_unknown_amount():
     sizes = {"nside": 32, "lmin": 12, "lmax": 64, "splits": 2}
     dataset = SurveySimulation("litebird", mask=0.1, **sizes).realize(1)

@@ -358,14 +358,15 @@ def test_a_chain_that_has_lost_rows_goes_on_and_says_so(copy, spoil, kept, said)
     assert copies == [damaged] * (spoil is zeroed)
 
 
-def test_a_journal_whose_warnings_have_no_codes_is_read(copy):
-    journal, before = Journal(Path("out")), contents("out/chains")
-    entry = journal.read("prepare") | {"warnings": ["Odd.", "Biased."], "serious": ["Biased."]}
-    del entry["findings"]
-    journal.write("prepare", **entry)
-    levels = {each["message"]: each["level"] for each in again()["warnings"]}
-    assert (levels["Odd."], levels["Biased."]) == ("caution", "serious")
-    assert contents("out/chains") == before
+def test_a_dataset_of_other_numerics_is_prepared_again(copy, monkeypatch):
+    journal = Journal(Path("out"))
+    journal.write("prepare", **journal.read("prepare") | {"numerics": None})
+    with pytest.raises(InputError, match="from another release.*Move out/chains away"):
+        again()
+    shutil.rmtree("out/chains")
+    monkeypatch.setattr(preparing, "prepare", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        again()
 
 
 def test_a_chain_that_another_model_overwrote_is_explained(copy):

@@ -30,6 +30,12 @@ _RAISE_UNKNOWN = Finding(
     "little sky. That does not affect r.",
     "Prepare it again to test the fit.",
 )
+_SOURCES_LEFT = Finding(
+    "old_preparation",
+    "This dataset is from a release that removed only the point sources of a catalogue. Any others "
+    "pass for tensors in its wavelet part.",
+    "Prepare it again.",
+)
 
 
 def completed_cells(
@@ -64,13 +70,22 @@ def migrated(dataset: Dataset) -> Dataset:
     """With what an earlier release did not store. Any other dataset stays as it is."""
     known = {finding.code for finding in dataset.findings}
     applying = {SMOOTHED_FIRST: _smoothed_first(dataset), _RAISE_UNKNOWN: _raise_unknown(dataset)}
+    applying[_SOURCES_LEFT] = _sources_left(dataset)
     new = [finding for finding, holds in applying.items() if holds and finding.code not in known]
     return replace(dataset, findings=(*dataset.findings, *new))
 
 
+def _prepared(dataset: Dataset) -> bool:
+    return str(dataset.provenance.get("made_by")).endswith(" prepare")
+
+
 def _smoothed_first(dataset: Dataset) -> bool:
-    prepared = str(dataset.provenance.get("made_by")).endswith(" prepare")
-    return prepared and isinstance(dataset, SmoothedDataset)
+    return _prepared(dataset) and isinstance(dataset, SmoothedDataset)
+
+
+def _sources_left(dataset: Dataset) -> bool:
+    searched = "found_sources" in dataset.provenance
+    return _prepared(dataset) and "wavelet" in dataset.parts and not searched
 
 
 def _raise_unknown(dataset: Dataset) -> bool:
