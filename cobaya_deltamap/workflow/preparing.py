@@ -63,9 +63,10 @@ def prepare_dataset(
 ) -> None:
     """Begin the analysis anew. If that fails, whatever was in the folder stays."""
     folder, start, before = journal.folder, time.time_ns(), state(journal.folder / DATASET_FILE)
+    # What simulations have shown holds for the same data and model, and is not to vanish unasked.
+    entries = [path for path in journal.path.glob("*.json") if force or path.stem != "simulations"]
     force = force or bool(journal.read("prepare"))
-    earlier = [*chain_files(folder), *report_files(folder)]
-    with set_aside(folder, [*earlier, *journal.path.glob("*.json")]):
+    with set_aside(folder, [*chain_files(folder), *report_files(folder), *entries]):
         journal.write("prepare", begun=True)  # from here on, a dataset in the folder is ours
         try:
             with listening() as heard:

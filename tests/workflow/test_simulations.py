@@ -9,7 +9,7 @@ import healpy as hp
 import numpy as np
 import pytest
 from scipy import stats
-from small_analysis import CHANNELS, again, contents, simulation
+from small_analysis import CHANNELS, SHORT, again, contents, simulation
 from support import editing
 
 from cobaya_deltamap import (
@@ -89,6 +89,16 @@ def test_they_get_the_datas_model_and_are_added_without_repeating_work(sims, mon
     assert len(calls) == 9 and not result["trusted"]
     assert result["warnings"][0]["code"] == "simulations_biased"
     assert "fails on the simulations" in Path("out/report.html").read_text(encoding="utf-8")
+
+
+def test_their_bias_outlasts_a_new_preparation_of_the_same_data(sims):
+    for path in Path().glob(PATTERN):
+        with editing(path) as content:
+            content["truth"]["r"] = 0.05
+    again(simulations=PATTERN)
+    shutil.rmtree("out/chains")
+    Path("in/survey.yaml").write_text(Path("in/survey.yaml").read_text() + "# a remark\n")
+    assert "simulations_biased" in [each["code"] for each in again(mcmc=SHORT)["warnings"]]
 
 
 def test_every_one_that_does_not_suit_is_named(sims, command):
