@@ -100,7 +100,7 @@ def settle_model(journal: Journal, changes: Mapping[str, Any]) -> None:
     """Store in the dataset its model with these `changes`, which are keywords of `Posterior`.
 
     The journal's entry "model" then describes the chain and all the fits alike. It keeps the model
-    `before` the changes, so that other ones can take their place.
+    `before` and `after` the changes, so that other ones can take their place.
     """
     folder, entry, path = journal.folder, journal.read("model"), journal.folder / RUN_FILE
     now = {"dataset": checksum(str(folder)), "options": plain_data(changes), "numerics": NUMERICS}
@@ -108,18 +108,24 @@ def settle_model(journal: Journal, changes: Mapping[str, Any]) -> None:
     if (last := entry.get("model", now)) != now or not entry:
         _protect_chain(folder, _changed_model(last, now))
         dataset = load_dataset(folder)
-        if last["dataset"] in (now["dataset"], None) and "before" in entry:
-            dataset = replace(dataset, stated=entry["before"])
-        before, model = resolve(dataset).record(), resolve(dataset, **changes)
+        before = plain_data(resolve(dataset).record())
+        if "before" in entry:
+            interrupted = last["dataset"] is None
+            edited = entry["after"] if interrupted else before
+            before = _with_edits(entry["before"], entry["after"], edited)
+            if interrupted or last["options"] != now["options"]:
+                dataset = replace(dataset, stated=before)
+        model = resolve(dataset, **changes)
+        kept = {"before": before, "after": model.record(), "run_file": RUN_TEXT}
         for stale in (*report_files(folder), *chain_files(folder)):
             stale.unlink(missing_ok=True)
         if current in (None, entry.get("run_file")):
             write_whole(path, current := RUN_TEXT)
         # The model that was there must not be lost if this stops half way.
-        journal.write("model", model=now | {"dataset": None}, before=before, run_file=RUN_TEXT)
+        journal.write("model", model=now | {"dataset": None}, **kept)
         store_model(folder, model)
         now["dataset"] = checksum(str(folder))
-        journal.write("model", model=now, before=before, run_file=RUN_TEXT)
+        journal.write("model", model=now, **kept)
     if current is None:
         write_whole(path, RUN_TEXT)
     elif _beyond_sampler(current, path) != _beyond_sampler(RUN_TEXT, path):
@@ -128,6 +134,22 @@ def settle_model(journal: Journal, changes: Mapping[str, Any]) -> None:
             f"of the report. Give the change as an option, such as --free, or in "
             f"{DATASET_FILE}, and delete {RUN_FILE}. Or sample it with cobaya-run."
         )
+
+
+def _with_edits(before: Any, after: Any, edited: Any) -> Any:
+    """`before`, changed as a user has changed `after` to get `edited`."""
+    if edited == after:
+        return before
+    if all(isinstance(each, dict) for each in (before, after, edited)):
+        keys = [key for key in before | edited if key in edited or key not in after]
+        merged = {k: _with_edits(before.get(k), after.get(k), edited.get(k)) for k in keys}
+        return {key: value for key, value in merged.items() if key in before or value is not None}
+    if all(isinstance(each, list) for each in (before, after, edited)) and all(
+        isinstance(name, str) for name in edited
+    ):
+        kept = [name for name in before if name in edited or name not in after]
+        return kept + [name for name in edited if name not in (*before, *after)]
+    return edited
 
 
 def settle_others(journal: Journal, others: Others | None) -> None:

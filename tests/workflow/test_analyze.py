@@ -186,6 +186,21 @@ def test_options_are_stored_as_the_datasets_model_until_they_are_dropped(
     assert analyzed() == usual and checksum("out") == before
 
 
+def test_an_edit_under_an_option_is_kept_when_that_is_dropped_and_the_option_is_not(copy):
+    def settled(**changes):
+        preparing.settle_model(Journal(Path("out")), changes)
+        return resolve(load_dataset("out"))
+
+    shutil.rmtree("out/chains")
+    usual, options = settled(), {"systematics": ["A_lens", "gain_150GHz"], "prior_slope": -3}
+    settled(**options)
+    with editing(Path("out/dataset.yaml")) as content:
+        content["priors"]["beta_d"] = 1.55
+    assert "gain_150GHz" in [p.name for p in settled(**options).parameters]
+    expected = resolve(load_dataset("out"), usual, priors={"beta_d": 1.55})
+    assert settled().record() == expected.record()
+
+
 @pytest.mark.parametrize("name", ["", "survey.yaml"])
 def test_the_files_are_those_that_the_survey_would_now_read(finished, tmp_path, name):
     """A survey can be a folder. Its sibling's files count, and the new target of a link."""
