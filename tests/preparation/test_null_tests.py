@@ -108,6 +108,16 @@ def test_a_fault_names_its_channel_and_multipoles(survey, fault, index, words):
     assert f"{name}: fails" in [axes.get_title() for axes in splits_figure(summary).axes]
 
 
+def test_a_fault_of_the_largest_scales_is_not_diluted_by_the_others(survey):
+    def small_gain(index, splits, rng):
+        return splits * (1 + 5e-4 * (index == 3) * np.array([1, -1]))[:, None, None]
+
+    survey.alter = small_gain
+    dataset = survey.realize(1)
+    assert dataset.channels[3].noise.level > 1.1 * CHANNELS[3]["noise"]
+    assert ("splits_differ", "340GHz") in [(f.code, f.subject) for f in split_findings(dataset)]
+
+
 def test_a_stored_dataset_keeps_them_for_the_channels_that_are_left(survey, tmp_path, command):
     survey.alter = lambda at, splits, rng: gain(splits, rng) if at == 3 else splits
     path = save_dataset(dataset := survey.realize(1), tmp_path)

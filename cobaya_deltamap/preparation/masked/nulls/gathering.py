@@ -17,13 +17,15 @@ from .differences import contrasts, independent, sky_weights
 from .exact import exact_sigmas
 from .power import SmoothPower
 
+_BY_CHANCE = 3.0  # σ in one band
+
 
 @dataclass(frozen=True, eq=False)
 class Tally:
     """The `ell`, `sigmas` and `spectra` of `SplitTests` for one part.
 
     `sums` has χ², its degrees of freedom and the number of modes, for each row and test. `shares`
-    are those of the test of the power.
+    are those of the band that is worst off.
     """
 
     ell: Array
@@ -36,14 +38,16 @@ class Tally:
     def empty(cls, ell: Array, channels: int) -> "Tally":
         rows, tests = channels + 1, len(TESTS)
         sigmas, spectra = (np.full((rows, n, len(ell)), np.nan) for n in (tests, 4))
-        return cls(ell, sigmas, spectra, np.zeros((rows, tests, 3)), np.zeros(rows))
+        return cls(ell, sigmas, spectra, np.zeros((rows, tests, 3)), np.zeros((rows, tests)))
 
-    def add(self, row: int, test: int, sigmas: Array, correlation: Array, modes: float) -> None:
+    def add(self, row: int, test: int, sigmas: Array, correlation: Array, modes: Array) -> None:
         """`sigmas` has the bands of each difference. Those of the worst one are kept."""
         if np.isfinite(sigmas).all():
             chi2 = (sigmas * np.linalg.solve(correlation, sigmas.T).T).sum(axis=1)
             self.sigmas[row, test] = sigmas[chi2.argmax()]
-            self.sums[row, test] = chi2.sum(), sigmas.size, modes * len(sigmas)
+            self.sums[row, test] = chi2.sum(), sigmas.size, modes.sum() * len(sigmas)
+            beyond_chance = np.maximum(sigmas**2 - _BY_CHANCE**2, 0).mean(axis=0)
+            self.shares[row, test] = (beyond_chance / modes).max()
 
 
 def split_tests(parts: Sequence[Tally]) -> SplitTests | None:
@@ -56,8 +60,9 @@ def split_tests(parts: Sequence[Tally]) -> SplitTests | None:
         np.concatenate([getattr(part, name) for part in parts], axis=-1)
         for name in ("sigmas", "spectra")
     )
-    shares = (chi2 - dof) / modes
-    shares[:, 0] = sum(part.shares for part in parts)
+    # The many modes of high ℓ must not hide a fault at the low ones, which measure r.
+    shares = np.max([part.shares for part in parts], axis=0)
+    shares[:, 1:] = np.maximum(shares, (chi2 - dof) / modes)[:, 1:]
     ell = np.vstack([part.ell for part in parts])
     return SplitTests(ell, sigmas, stats.chi2.sf(chi2, dof), shares, spectra)
 
@@ -74,7 +79,7 @@ def in_exact_part(
         if each.samples and each.excess and len(values) > 1:
             found = exact_sigmas(index, values, projector.basis, noise)
             for test, sigmas in enumerate(found, TESTS.index("gain")):
-                tally.add(index, test, sigmas[:, None], np.eye(1), each.values.size)
+                tally.add(index, test, sigmas[:, None], np.eye(1), np.array([each.values.size]))
     return tally
 
 
@@ -162,11 +167,11 @@ class _WaveletTests:
     ) -> Array:
         tally, power, between = self.tally, found.power, found.correlations
         for test, (own, correlation) in enumerate(zip(found.sigmas, between, strict=True), 1):
-            tally.add(row, test, own, correlation, found.modes.sum() * (1 + (TESTS[test] != "EB")))
+            tally.add(row, test, own, correlation, found.modes * (1 + (TESTS[test] != "EB")))
         modes = found.modes * found.sigmas.shape[1]
         fit = SmoothPower.of(power / expected, modes, between[-1], tally.ell[:, 1], white)
         smooth = fit.ratios * expected
         tally.sigmas[row, 0], tally.sums[row, 0] = fit.sigmas, (fit.chi2, fit.dof, modes.sum())
-        tally.shares[row] = fit.share
+        tally.shares[row, 0] = fit.share
         tally.spectra[row] = [power, smooth * np.sqrt(2 / modes), smooth, stated] / self._units
         return fit.unbiased * expected
