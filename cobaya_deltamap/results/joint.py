@@ -7,7 +7,7 @@ from . import Summary
 
 
 def joint_summary(chain: Run, means: dict[str, float]) -> Summary:
-    """`means` has that of each column. The `cosmology` lists the sampled parameters of that."""
+    """`means` has that of each column that varies. The `cosmology` lists its sampled parameters."""
     info, best = chain.info, chain.best_row()
     taken = {name for block in info["theory"].values() for name in block.get("input_params") or ()}
     nuisance = {k for block in info["likelihood"].values() for k in block.get("input_params") or ()}
@@ -17,8 +17,9 @@ def joint_summary(chain: Run, means: dict[str, float]) -> Summary:
         "theory": list(info["theory"]),
         "cosmology": cosmology,
         "chi2": {
-            name: {"mean": means[f"chi2__{name}"], "best_sample": best[f"chi2__{name}"]}
+            name: {"mean": means.get(key, best[key]), "best_sample": best[key]}
             for name in info["likelihood"]
+            for key in [f"chi2__{name}"]
         },
     }
 

@@ -125,6 +125,8 @@ class _Steps:
         changes = _given(options, _OF_MODEL)
         check_changes(changes)  # a slip is to show before the maps are read
         self._others = None if others is None else Others.read(Path(others).expanduser())
+        if self._others and not (blind or is_blind(journal.folder)):
+            self._others.refuse_blind_data()
         require_writable(journal.folder)
         self._stack.enter_context(journal.locked())
         self._stack.push(self._background)

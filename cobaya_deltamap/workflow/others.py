@@ -11,6 +11,7 @@ from cobaya.log import LoggedError
 from cobaya.yaml import InputSyntaxError, yaml_dump, yaml_load_file
 
 from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.files.blinding import is_blind
 from cobaya_deltamap.plugin.theories.fast_camb import is_ours
 from cobaya_deltamap.plugin.theories.served import R002
 from cobaya_deltamap.results import Summary
@@ -44,7 +45,23 @@ class Others:
                 f"{path} sets {', '.join(sorted(extra))} of {LIKELIHOOD}, which the analysis "
                 "supplies. Remove that, and give any change of the model as an option."
             )
+        if _is_hidden(blocks.get("params", {}).get("r")):
+            raise InputError(
+                f"{path} leaves no r in the chain, and the report is about r. Give it a prior, or "
+                "run that file with cobaya-run."
+            )
         return cls(path, blocks, info.get("packages_path"))
+
+    def refuse_blind_data(self) -> None:
+        """For an open analysis, which would show the r of another instance's dataset."""
+        for options in self.blocks.get("likelihood", {}).values():
+            if isinstance(options, Mapping) and isinstance(named := options.get("dataset"), str):
+                path = Path(named).expanduser()
+                if is_blind(folder := path if path.is_dir() else path.parent):
+                    raise InputError(
+                        f"{self.path} takes the dataset of {folder}, which is blind. Add --blind, "
+                        "or unblind that folder."
+                    )
 
     @property
     def digest(self) -> str:
@@ -58,7 +75,8 @@ class Others:
         theory, params = self._theory(), dict(self.blocks.get("params", {}))
         if "ns" in params and any(is_ours(*entry) for entry in theory.items()):
             params.setdefault(R002, {"latex": "r_{0.002}"})
-        joint = {"likelihood": {LIKELIHOOD: own, **likelihoods}, "theory": theory, "params": params}
+        joint = {"likelihood": {LIKELIHOOD: own, **likelihoods}, "theory": theory}
+        joint |= {"params": params} if params else {}  # Cobaya fails on an empty block
         where = {"packages_path": self.packages_path} if self.packages_path else {}
         return info | self.blocks | joint | where
 
@@ -72,6 +90,13 @@ class Others:
         if any(_gives_spectra(name, options or {}) for name, options in theory.items()):
             return theory
         return {_THEORY: None, **theory}
+
+
+def _is_hidden(block: Any) -> bool:
+    """Whether this entry of `params` is a number, or a function that is not kept."""
+    if isinstance(block, Mapping):
+        return _is_hidden(block.get("value")) or block.get("derived") is False
+    return isinstance(block, int | float)
 
 
 def _gives_spectra(name: str, options: Mapping[str, Any]) -> bool:

@@ -1,6 +1,7 @@
 """`analyze --with`, on small cross-spectra and with a table for the theory."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +10,11 @@ import theories
 import yaml
 from cobaya.likelihood import Likelihood
 from matplotlib.figure import Figure
+from small_analysis import again
 
 from cobaya_deltamap import InputError, SpectraSimulation, analyze
 from cobaya_deltamap.base.findings import Finding, note
+from cobaya_deltamap.files.blinding import BLINDED, record_event
 from cobaya_deltamap.plots.inflation import predictions
 from cobaya_deltamap.report.verdict import with_error
 from cobaya_deltamap.workflow import chain_figures, sampling, study
@@ -84,6 +87,19 @@ def test_a_joint_analysis_reports_the_others_and_resumes_with_them_alone(monkeyp
     assert "models of inflation" not in Path("out/report.html").read_text(encoding="utf-8")
 
 
+def test_a_file_without_params_and_with_a_constant_likelihood(copy):
+    shutil.rmtree("out/chains")
+    others = written({"likelihood": {"one": None}, "theory": {"theories.Table": None}})
+    assert again(others=others, mcmc=SHORT)["joint"]["chi2"]["one"]["mean"] == 0
+
+
+def test_an_open_analysis_takes_no_blind_dataset(copy):
+    record_event(Path("out"), BLINDED)
+    second = {"class": LIKELIHOOD, "dataset": "out/dataset.yaml"}
+    with pytest.raises(InputError, match="dataset of out, which is blind"):
+        analyze("in/survey.yaml", out="open", others=written({"likelihood": {"second": second}}))
+
+
 def test_a_warning_that_may_change_a_users_mind_shows_before_the_chain_ends(monkeypatch, capsys):
     urgent, other = Finding("table_gave_way", "It is slow."), Finding("own_model", "It can wait.")
     monkeypatch.setattr(sampling.cobaya, "run", lambda *_, **__: note(urgent, other))
@@ -116,6 +132,8 @@ def test_fast_camb_stands_in_for_a_plain_camb_and_for_none(theory, expected):
         ("channels: []", "has no `likelihood`"),
         ("likelihood: [a, b]", "`likelihood` takes lines"),
         ({"likelihood": {LIKELIHOOD: {"dataset": "x"}}}, "sets dataset"),
+        ("params: {r: 0}", "leaves no r"),
+        ("params: {r: {value: 0.01}}", "leaves no r"),
     ],
 )
 def test_a_bad_file_is_refused_before_anything_is_written(content, cause):
