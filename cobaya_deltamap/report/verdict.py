@@ -15,6 +15,7 @@ _REASONS = {  # for a serious warning from each stage, or with a code of its own
     "simulations": "the analysis fails on the simulations",
     "robustness": "the tests of robustness cast doubt on it",
 }
+_CHECKSUMS = ("dataset_checksum", "others_checksum")
 
 
 def headline(result: Summary) -> str:
@@ -72,7 +73,7 @@ def blinding(result: Summary) -> str:
         sentences.append(" ".join(words) + ", after a result had been shown" * _was_open(event))
     if result["blind"]:
         sentences.append("To see r and the B modes, run `cobaya-deltamap unblind` on the folder")
-    elif sentences and result["blinding"][-1].get("dataset_checksum") != result["dataset_checksum"]:
+    elif sentences and any(result["blinding"][-1].get(key) != result[key] for key in _CHECKSUMS):
         sentences.append("The data or the model have changed since then")
     return " ".join(f"{sentence}." for sentence in sentences)
 

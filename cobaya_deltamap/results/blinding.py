@@ -27,7 +27,7 @@ OPEN_CODES = frozenset(
     foregrounds_too_variable input_slip mask_keeps_plane mask_weights_ignored misordered_map
     misordered_mask missing_transfer_function modes_counted_twice modes_lost modes_may_count_twice
     negative_values noise_correlation_ignored noise_correlation_uncertain noise_spectrum_unstated
-    old_preparation paper_preparation part_left_out poor_fit r_moves repeated_map
+    old_preparation paper_preparation part_left_out poor_fit repeated_map
     shared_split_noise singular_covariance stale_chain stated_prior suspect_input
     splits_differ splits_differ_slightly
     simulations_biased simulations_fail_check simulations_left_out simulations_not_covered
@@ -82,8 +82,8 @@ def blind_robustness(found: Summary) -> Summary:
 def blind_result(result: Summary, parameters: Collection[str]) -> Summary:
     """The content of result.json, with these `parameters` alone, and no warnings yet."""
     allowed = {
-        **_whole("status", "trusted", "blind", "blinding", "chain", "model"),
-        **_whole("preparation", "survey", "options", "dataset_checksum", "prepared_by"),
+        **_whole("status", "trusted", "blind", "blinding", "chain", "model", "prepared_by"),
+        **_whole("preparation", "survey", "options", "dataset_checksum", "others_checksum"),
         **_whole("multipoles", "sources", "splits", "written", "versions", "citation"),
         "parameters": _named(parameters),
         "check": _check(parameters),

@@ -131,15 +131,20 @@ class _Steps:
         self._stack.enter_context(journal.locked())
         self._stack.push(self._background)
         done = not force and is_prepared(journal, self._survey, given)
+        if done:  # first, since a refusal must leave the folder as it is
+            self._settle(changes)
         if blind:
             self._stack.enter_context(blinding(journal))
         self.tell(f"Preparing {self._survey}", done)
         if not done:
             prepare_dataset(journal, self._survey, given, force, self._progress)
-        settle_others(journal, self._others)
-        with listening():
-            settle_model(journal, changes)
+            self._settle(changes)
         self._study = Study(journal)
+
+    def _settle(self, changes: Summary) -> None:
+        settle_others(self._journal, self._others)
+        with listening():
+            settle_model(self._journal, changes)
 
     def prepared(self) -> list[Finding]:
         return _to_show(of_preparation(self._study))

@@ -64,7 +64,8 @@ def unblind(out: str | PathLike[str]) -> dict[str, Any] | None:
     with journal.locked(), listening():
         model = journal.read("model").get("model", {})
         data = checksum(str(folder)) if (folder / DATASET_FILE).exists() else None
-        record_event(folder, UNBLINDED, dataset_checksum=data)
+        others = journal.read("others").get("digest")
+        record_event(folder, UNBLINDED, dataset_checksum=data, others_checksum=others)
         if not (model and (folder / RESULT_FILE).exists()):
             return None
         study = Study(journal)

@@ -100,6 +100,7 @@ def write_outcome(study: Study, sampled: bool) -> tuple[Summary, list[Finding]]:
         "survey": journal.read("survey")["path"],
         "options": prepared["options"] | study.model["options"],
         "dataset_checksum": study.model["dataset"],
+        "others_checksum": journal.read("others").get("digest"),
         "prepared_by": study.dataset.provenance.get("made_by"),
         "blinding": blinding_record(journal.folder),
         "written": f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC",

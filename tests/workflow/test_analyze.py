@@ -138,6 +138,7 @@ def test_a_finished_analysis_that_has_moved_repeats_nothing_and_keeps_its_warnin
         ("in/cls_noise.fits", None, {}, "cls_noise.fits is gone"),
         ("out/dataset.yaml", "\n", {"lmin": 45}, "lmin was not given and is now 45"),
         ("out/dataset.yaml", "\n", {"systematics": ["angle_*"]}, "systematics was not given"),
+        ("out/dataset.yaml", "\n", {"systematics": ["A_lens"], "blind": True}, "systematics was"),
         ("out/run.yaml", "params: {r: 0}\n", {}, "edited outside `sampler`"),
         ("out/.analysis/prepare.json", None, {}, "dataset.yaml already exists"),
         ("in/survey.yaml", "nonsense: 1\n", {"force": True}, "nonsense"),

@@ -3,18 +3,26 @@
 import json
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from small_analysis import LOOSE, again, contents
 
 from cobaya_deltamap import InputError, analyze, save_dataset, unblind
+from cobaya_deltamap.analysis.checks.robustness import RobustnessCheck, Variation
 from cobaya_deltamap.base.findings import Finding, note
 from cobaya_deltamap.base.severities import SEVERITIES
 from cobaya_deltamap.cli.main import build_parser
 from cobaya_deltamap.files.blinding import BLINDED, BLINDING_FILE, is_blind, record_event
 from cobaya_deltamap.preparation import pipeline
-from cobaya_deltamap.results.blinding import OPEN_CODES, blind_result, without_numbers
+from cobaya_deltamap.report import verdict
+from cobaya_deltamap.results.blinding import (
+    OPEN_CODES,
+    blind_finding,
+    blind_result,
+    without_numbers,
+)
 from cobaya_deltamap.workflow import preparing, sampling, study
 
 NOT_HIDDEN = {"run.1.txt", "run.covmat", "dataset.yaml", "spectra.npz"}
@@ -125,6 +133,21 @@ def test_a_folder_stays_blind_through_a_new_start_and_says_what_had_been_seen(
     record_event(Path("out"), BLINDED)
     result = again(force=True, mcmc=LOOSE | {"max_samples": 100})
     assert result["r"] is None and result["warnings"][0]["message"] == "At 40GHz, r = #."
+
+
+def test_another_with_file_after_unblinding_is_a_change(copy):
+    again(blind=True)
+    result = unblind("out")
+    assert "changed since" not in verdict.blinding(result)
+    assert "changed since" in verdict.blinding(result | {"others_checksum": "of a file"})
+
+
+def test_a_shift_of_r_shows_neither_its_sign_nor_its_size():
+    """A fall is cut off at r = 0, so one of 2σ would show that r is above that."""
+    settled = SimpleNamespace(converged=True)
+    fall = Variation("without 40GHz", settled, 1.0, shift=-2.3, tension=-2.3)
+    (found,) = RobustnessCheck(fall, [fall], [], []).findings
+    assert blind_finding(found).message.startswith("r moves without 40GHz, by # times")
 
 
 def test_the_null_test_gives_p_values_alone(noisy, tmp_path, command):

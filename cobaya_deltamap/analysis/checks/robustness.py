@@ -58,7 +58,7 @@ class RobustnessCheck:
         found = [
             Finding(
                 "r_moves",
-                f"r moves {'up' if v.shift > 0 else 'down'} {v.name}, by {abs(v.tension):.2f} "
+                f"r moves {v.name}, by {abs(v.tension):.2f} "
                 "times the most that its error or chance explains. Foregrounds are probably left "
                 "in it.",
                 "Use a wider mask, fewer multipoles or a freer foreground model, until r holds "
