@@ -30,13 +30,14 @@ def simulation_fit(posterior: Posterior) -> Summary:
     at_truth = best
     if true_r != best.params["r"]:
         at_truth = fit(posterior, fixed={"r": true_r}, start=best)
+    findings = [*posterior.dataset.findings, *found.findings]
     return {
         "input": true_r,
         "r": free.params["r"],
         "sigma_r": best.sigma_r,
         "delta_chi2": max(at_truth.minus_2_log_posterior - best.minus_2_log_posterior, 0.0),
         "reduced_chi2": {part.name: part.chi2 / part.degrees_of_freedom for part in found.parts},
-        "failed": sorted({each.code for each in found.findings if not trusted([each])}),
+        "failed": sorted({each.code for each in findings if not trusted([each])}),
     }
 
 

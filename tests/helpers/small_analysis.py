@@ -14,8 +14,8 @@ LOOSE = SHORT | {"max_samples": 5000, "Rminus1_stop": 1, "Rminus1_cl_stop": 2, "
 LOOSE |= {"callback_function": "import_module('cobaya_deltamap').long_steps"}
 
 
-def simulation(r=0.05, channels=CHANNELS):
-    return SpectraSimulation(channels, r=r, mask=0.1, lmin=30, lmax=74)
+def simulation(r=0.05, channels=CHANNELS, mask=0.1):
+    return SpectraSimulation(channels, r=r, mask=mask, lmin=30, lmax=74)
 
 
 def again(out="out", mcmc=LOOSE, **options):

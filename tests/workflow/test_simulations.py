@@ -104,6 +104,7 @@ def test_their_bias_outlasts_a_new_preparation_of_the_same_data(sims):
 def test_every_one_that_does_not_suit_is_named(sims, command):
     simulation(channels=[*CHANNELS[:4], CHANNELS[4] | {"noise": 120}]).write("sims/noisy", 1)
     simulation(channels=CHANNELS[:4]).write("sims/fewer", 1)
+    simulation(mask=0.2).write("sims/wider", 1)
     shutil.copytree("sims/0", "sims/copy")
     with editing(Path("sims/1/survey.yaml")) as content:
         del content["truth"]
@@ -113,7 +114,8 @@ def test_every_one_that_does_not_suit_is_named(sims, command):
         ("analyze", "in/survey.yaml", "--out", "out"),
     )
     said = command(*line, "--simulations", *Path().glob(PATTERN), status=1).err
-    assert "4 of the simulations" in said and "sims/1/survey.yaml does not state its r" in said
+    assert "the number of modes is" in said
+    assert "5 of the simulations" in said and "sims/1/survey.yaml does not state its r" in said
     assert "sims/noisy/survey.yaml is not of the data's instrument: the noise of 350GHz is" in said
     assert "sims/fewer/survey.yaml is not" in said and "sims/2/cls_noise.fits" in said
     said = command(*line, "--simulations", "sims/0", "sims/copy", status=1).err
@@ -150,6 +152,9 @@ def test_maps_share_a_setup_only_with_the_same_galaxy_and_gaps(tmp_path, monkeyp
     assert len(setups) == 2
     with pytest.raises(InputError, match="gap/survey.yaml keeps .* Give its maps the data's gaps"):
         own.dataset(with_gap(survey("gap", 3), 200), 0)
+    with editing(repeated := survey("repeated", 3)) as content:
+        content["channels"][2]["map"] = content["channels"][1]["map"]
+    assert "repeated_map" in [each.code for each in own.dataset(repeated, 0).findings]
     for change, words in (
         ({"mask": 0.69}, "the mask differs"),
         ({"splits": 2}, "the number of splits of 40GHz is 2, not 0"),

@@ -7,13 +7,14 @@ from typing import Any
 import healpy as hp
 import numpy as np
 
-from cobaya_deltamap.data.cross_spectra import SpectraDataset
+from cobaya_deltamap.data.cross_spectra import HAMIMECHE_LEWIS, SpectraDataset
 from cobaya_deltamap.physics.bands import Band
 from cobaya_deltamap.preparation.survey.noise_maps import read_noise_power
 from cobaya_deltamap.preparation.survey.reader import Survey, SurveyChannel
 
 _PATTERN_NSIDE = 16
 _MEASURED = 0.05  # a release's noise may be estimated anew in each realization
+_MODES, _VARIANCE = 0.1, 0.5  # a covariance may be too, and may be that of another r
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +71,11 @@ def spectra_traits(dataset: SpectraDataset) -> Traits:
     found["the list of bands"] = Trait(spectra.ell)
     found["the bands' response to lensing"] = Trait(spectra.lensing(), 1e-2)
     found["the likelihood"] = Trait(spectra.likelihood)
+    if spectra.modes is not None or spectra.likelihood == HAMIMECHE_LEWIS:
+        found["the number of modes"] = Trait(round(spectra.mode_counts().sum()), _MODES)
+    else:
+        variance = np.exp(np.log(spectra.auto_variances()).mean())
+        found["the typical variance of a band"] = Trait(float(f"{variance:.3g}"), _VARIANCE)
     found["the lensing template"] = Trait(spectra.removed, _MEASURED)
     for channel in dataset.channels:
         found |= {f"the {k} of {channel.name}": Trait(v) for k, v in _band(channel.band).items()}

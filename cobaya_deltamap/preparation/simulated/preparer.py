@@ -11,6 +11,7 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.findings import collecting
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.smoothed_dataset import SmoothedDataset
 from cobaya_deltamap.files.maps.healpix import missing_pixels
@@ -20,6 +21,7 @@ from cobaya_deltamap.preparation.pipeline import masked_dataset, set_up
 from cobaya_deltamap.preparation.smoothed.smooth_first import smooth_first
 from cobaya_deltamap.preparation.spectra.selection import spectra_dataset
 from cobaya_deltamap.preparation.spectra.survey import SpectraSurvey, read_spectra_survey
+from cobaya_deltamap.preparation.survey.independence import check_splits
 from cobaya_deltamap.preparation.survey.reader import Survey, read_survey
 
 from .likeness import Trait, Traits, differences, map_traits, spectra_traits
@@ -56,9 +58,20 @@ class Preparer:
         return survey
 
     def dataset(self, path: Path, seed: int) -> Dataset:
-        """`seed` draws the regularizing noise of the paper's preparation."""
+        """It keeps those findings of its preparation that the data lack.
+
+        `seed` draws the regularizing noise of the paper's preparation.
+        """
+        with collecting() as findings:
+            dataset = self._prepared(path, seed)
+        shared = {each.code for each in self.data.findings}
+        return replace(dataset, findings=tuple(f for f in findings if f.code not in shared))
+
+    def _prepared(self, path: Path, seed: int) -> Dataset:
         dataset: Dataset
         survey = self._read(path, [channel.name for channel in self.data.channels])
+        if isinstance(survey, Survey):
+            check_splits(survey.channels, str(path))
         if isinstance(survey, SpectraSurvey):
             dataset = self._spectra(survey)
         elif isinstance(self.data, SmoothedDataset):
