@@ -19,6 +19,7 @@ from cobaya_deltamap import (
 )
 from cobaya_deltamap.analysis.checks.diagnostics import diagnose
 from cobaya_deltamap.base.findings import collecting
+from cobaya_deltamap.data.cross_spectra import CrossSpectra
 from cobaya_deltamap.inference.calibration.measuring import calibrate
 from cobaya_deltamap.inference.model.resolve import resolve
 from cobaya_deltamap.physics.cmb import reference_spectra
@@ -184,6 +185,28 @@ def test_cross_spectra_are_calibrated_only_where_they_state_errors(tmp_path):
     before, after = (fit(each, negative_r=True) for each in (held, free))
     assert after.chi2 < before.chi2 - 25 and after.sigma_r > right.sigma_r
     assert abs(after.params["r"] - right.params["r"]) < 0.6 * after.sigma_r
+
+
+def test_windows_that_differ_between_channels_do_not_pass_for_gains():
+    dataset = SpectraSimulation(lmax=128, **SPECTRA).expectation().dataset
+    plain, (ee, bb) = dataset.spectra, reference_spectra().scalar
+    first, second = np.tril_indices(len(dataset.channels))
+    tilts = np.outer(1.0 * (first == 2) + (second == 2), np.arange(plain.lmax + 1) - 80) / 30
+    moved = CrossSpectra.with_windows(
+        plain.windows[:, None] * np.exp(tilts), ell=plain.ell, values=plain.values
+    )
+    factor = moved.smooth_foreground() / plain.smooth_foreground()
+    seen = replace(
+        plain,
+        windows=moved.windows,
+        window_rows=moved.window_rows,
+        values=(plain.values - plain.binned(bb)) * factor + moved.binned(bb),
+        ee=(plain.ee - plain.binned(ee)) * factor + moved.binned(ee),
+        eb=plain.eb * factor,
+        noise=plain.noise * factor,
+    )
+    found = measured(with_errors(replace(dataset, spectra=seen), gain=0.01)).offsets["gain"]
+    assert np.ptp(found) < 1e-3
 
 
 def test_few_modes_with_little_noise_leave_the_common_angle_to_its_prior():

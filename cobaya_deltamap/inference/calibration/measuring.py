@@ -1,6 +1,7 @@
 """From a dataset to its `Calibration`: first the angles, and then all the rest."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.findings import Finding
 from cobaya_deltamap.base.resources import blas_threads
-from cobaya_deltamap.data.cross_spectra import SpectraDataset
+from cobaya_deltamap.data.cross_spectra import CrossSpectra, SpectraDataset
 from cobaya_deltamap.data.dataset import Channel, Dataset
 from cobaya_deltamap.data.field_products import FieldProducts
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
@@ -16,6 +17,7 @@ from cobaya_deltamap.inference.angles.angle_fit import AngleFit
 from cobaya_deltamap.inference.angles.eb_weights import EbData
 from cobaya_deltamap.inference.model.model import Model
 from cobaya_deltamap.inference.sky.modulated_prior import is_falling
+from cobaya_deltamap.physics.cmb import reference_spectra
 from cobaya_deltamap.physics.foregrounds import parse_foregrounds
 
 from .calibration import BUMP, DEFAULT_ERRORS, FAILED, Calibration
@@ -138,7 +140,7 @@ def _products(
     """Those of the parts that are `used`, and their lowest and highest ℓ."""
     if isinstance(dataset, SpectraDataset):
         ell = dataset.spectra.ell
-        return [Products.of_spectra(dataset.spectra)], (ell[0], ell[-1])
+        return [Products.of_spectra(_evened(dataset.spectra))], (ell[0], ell[-1])
     assert isinstance(dataset, MaskedDataset)
     parts, scales = [], []
     if dataset.functionals and used != "wavelet":
@@ -148,6 +150,23 @@ def _products(
         parts.append(Products.of_cells(dataset.cells))
         scales += dataset.cells.scales
     return parts, (scales[0], scales[-1])
+
+
+def _evened(spectra: CrossSpectra) -> CrossSpectra:
+    """With a CMB that is the same in every pair, in the units of `Products.of_spectra`.
+
+    Its spectra are not those of a foreground, so windows that differ would pass for gains. What a
+    lensing template took is put back, because EB still has it.
+    """
+    smooth = spectra.smooth_foreground()
+
+    def even(values: Array, cmb: Array) -> Array:
+        return values - cmb + smooth * (cmb / smooth).mean(axis=(1, 2), keepdims=True)
+
+    of_e, of_b = map(spectra.binned, reference_spectra().scalar)
+    whole = spectra.values + (0.0 if spectra.removed is None else spectra.removed)
+    ee = None if spectra.ee is None else even(spectra.ee, of_e)
+    return replace(spectra, values=even(whole, of_b), ee=ee)
 
 
 def _angles(parts: Sequence[Products], columns: Array, widths: Array) -> tuple[Array, Array]:
