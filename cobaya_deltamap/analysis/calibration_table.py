@@ -26,7 +26,18 @@ def calibration_summary(found: Calibration | None) -> Summary | None:
         }
         for row, channel in enumerate(found.channels)
     }
-    return {"applied": not found.findings, "ell": found.ell, "channels": channels}
+    explicit = [
+        f"{kind}_{channel.label}"
+        for kind, own in found.own.items()
+        for row, channel in enumerate(found.channels)
+        if not own[row]
+    ]
+    return {
+        "applied": not found.findings,
+        "parameters": explicit,
+        "ell": found.ell,
+        "channels": channels,
+    }
 
 
 def calibration_blocks(summary: Summary | None) -> list[Block]:
@@ -37,6 +48,8 @@ def calibration_blocks(summary: Summary | None) -> list[Block]:
     shown = [kind for kind in titles if any(each[kind]["error"] for each in channels.values())]
     rows = [[name, *(_with_error(**own[kind]) for kind in shown)] for name, own in channels.items()]
     use = "The likelihood uses these values." if summary["applied"] else "They are not used."
+    if summary["applied"] and summary["parameters"]:
+        use += f" Its own parameters take the place of {', '.join(summary['parameters'])}."
     return [
         f"The calibration, as the data measure it. {use}"
         + " The noise factor is on the stated rms, or on that of any splits." * ("noise" in shown),

@@ -13,6 +13,7 @@ import cobaya
 from cobaya.component import CobayaComponent
 from cobaya.input import update_info
 from cobaya.log import LoggedError
+from cobaya.model import Model
 from cobaya.output import OutputReadOnly
 from cobaya.sampler import Sampler
 from cobaya.yaml import DefaultsLoader
@@ -136,6 +137,11 @@ def folder_being_read() -> str | None:
 def output_being_set_up() -> Any:
     """The `Output` of the run that Cobaya is starting, or None. Components are not told of it."""
     return _in_callers(OutputReadOnly, "cobaya") or None
+
+
+def model_being_set_up() -> Any:
+    """Cobaya's model, which has its priors before the components know their parameters."""
+    return _in_callers(Model, "cobaya")
 
 
 def input_being_completed() -> Mapping[str, Any]:

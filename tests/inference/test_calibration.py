@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from models import NAME, model
 from rescaled import SurveySimulation
 from support import editing
 
@@ -150,6 +151,31 @@ def test_an_explicit_parameter_keeps_its_meaning():
     assert not posterior.findings
     assert found["gain_140GHz"] == pytest.approx(1.08, abs=0.02)
     assert found["angle_140GHz"] == pytest.approx(3.0, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "value"),
+    [("angle_140GHz", "angle", 0.3), ("gain_140GHz", "gain", 1.02), ("shift_140GHz", "shift", 0.5)],
+)
+def test_the_others_are_calibrated_against_a_fixed_parameter(flawless, name, kind, value):
+    """The data measure gains and angles relative to each other, so its neighbours follow it."""
+    row, options = flawless.index("140GHz"), {"parts": "wavelet"}
+    found = measured(flawless, priors={name: value}, **options)
+    assert [each[row] for each in found.values(kind)] == [pytest.approx(value), 0]
+    free = measured(flawless, systematics=[name], **options)
+    step = found.offsets[kind][row] - free.offsets[kind][row]
+    followed = (found.offsets[kind] - free.offsets[kind])[[row - 1, row + 1]] / step
+    assert kind == "shift" or followed.min() > 0.5
+
+
+def test_a_run_tells_the_calibration_what_it_fixes(flawless, tmp_path):
+    path = save_dataset(flawless, tmp_path)
+    params = {"gain_140GHz": 1.01, "angle_100GHz": {"prior": {"dist": "norm", "scale": 0.01}}}
+    run = model(params=params, dataset=str(path), parts="wavelet", **ON)
+    priors = {"gain_140GHz": 1.01, "angle_100GHz": [0, 0.01]}
+    expected = measured(load_dataset(path), priors=priors, parts="wavelet")
+    for kind, offsets in run.likelihood[NAME].posterior.calibration.offsets.items():
+        np.testing.assert_allclose(offsets, expected.offsets[kind], atol=1e-9)
 
 
 def test_a_survey_states_errors_for_one_channel_or_for_all(tmp_path):

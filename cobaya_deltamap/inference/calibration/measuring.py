@@ -30,7 +30,7 @@ from .samples import Samples
 
 OfModes = Callable[[MaskedDataset], Products]
 """What the calibration reads of an exact part."""
-_EXPLICIT = 5.0  # default errors: the prior on a value that the model has as a parameter
+_EXPLICIT = 5.0  # default errors: the prior on a value that the model has as a free parameter
 
 
 def calibrate(
@@ -85,20 +85,35 @@ def _default(channel: Channel, kind: str) -> float:
     return DEFAULT_ERRORS[kind] * (channel.band.frequency if kind == "shift" else 1.0)
 
 
+def _of_parameter(channel: Channel, kind: str, model: Model) -> tuple[float, float]:
+    """The centre and the width of the prior on an offset, should the `model` have it as a parameter.
+
+    The other channels are calibrated against this one, so it must be where the model holds it.
+    """
+    widest = _EXPLICIT * _default(channel, kind)
+    if not (prior := model.known_systematics.get(f"{kind}_{channel.label}")):
+        return 0.0, widest
+    if kind == "gain":
+        return float(np.log(abs(prior.mean))), min(prior.width / abs(prior.mean), widest)
+    return prior.mean, min(prior.width, widest)
+
+
 def _measure(
     dataset: Dataset, model: Model, priors: dict[str, Array], of_modes: OfModes
 ) -> Calibration:
     """From the parts that the `model` uses. Raises `LinAlgError` if no calibration fits them."""
     channels, explicit = dataset.channels, {parameter.name for parameter in model.systematics}
     own = {k: np.array([f"{k}_{c.label}" not in explicit for c in channels]) for k in priors}
-    widths = {
-        kind: np.where(own[kind], each, [_EXPLICIT * _default(c, kind) for c in channels])
-        for kind, each in priors.items()
-    }
+    centres, widths = {}, {}
+    for kind, stated in priors.items():
+        means, errors = np.transpose([_of_parameter(c, kind, model) for c in channels])
+        centres[kind], widths[kind] = means, np.where(own[kind], stated, errors)
     parts, scales = _products(dataset, model.options.parts, of_modes)
+    parts = [p.over(np.exp(centres["gain"])).aligned(np.radians(centres["angle"])) for p in parts]
+    bands = [c.band.shifted(shift) for c, shift in zip(channels, centres["shift"], strict=True)]
     listed = parse_foregrounds(model.options.foregrounds)
     components = sorted(listed, key=lambda each: (not is_falling(each), each.name))
-    columns = Columns(components, [channel.band for channel in channels])
+    columns = Columns(components, bands)
     flat = columns.orders == 0
     start = columns.at(np.zeros(columns.mean_count), np.zeros(len(channels)))[:, flat]
     angles, angle_errors = _angles(parts, start, widths["angle"])
@@ -121,7 +136,7 @@ def _measure(
     mixing, _, slopes = columns.slopes(found.means, found.shifts)
     return Calibration(
         channels=channels,
-        offsets=dict(zip(DEFAULT_ERRORS, offsets, strict=True)),
+        offsets={k: centres[k] + each for k, each in zip(DEFAULT_ERRORS, offsets, strict=True)},
         errors={k: np.linalg.norm(e, axis=0) for k, e in zip(DEFAULT_ERRORS, errors, strict=True)},
         priors=priors,
         own=own,

@@ -1,6 +1,6 @@
 """All that an analysis assumes, in one value. `resolve` makes it, and everything else reads it."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -42,6 +42,10 @@ class RunModel(Protocol):
     @property
     def priors(self) -> Mapping[str, Prior]:
         """The parameters that a fit cannot vary, and those with a plain Gaussian prior."""
+
+    @property
+    def tied(self) -> Collection[str]:
+        """Those that vary only with others of the run."""
 
     def log_prior(self, params: Point) -> float: ...
 
@@ -124,6 +128,12 @@ class Model:
     def free(self) -> list[str]:
         """The names of the parameters that vary."""
         return [p.name for p in self.parameters if self.priors.get(p.name, Prior(0, 1)).width]
+
+    @property
+    def known_systematics(self) -> dict[str, Prior]:
+        """Those of the `systematics` that are fixed or Gaussian."""
+        names = {p.name for p in self.systematics}.difference(self.run.tied if self.run else ())
+        return {name: prior for name, prior in self.priors.items() if name in names}
 
     def log_prior(self, params: Point) -> float:
         """Up to a constant, and without the ranges."""

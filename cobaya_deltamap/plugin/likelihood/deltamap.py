@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -27,7 +28,7 @@ from cobaya_deltamap.inference.posterior import Posterior
 from cobaya_deltamap.inference.second_core import on_two_cores
 from cobaya_deltamap.physics.cmb import reference_spectra
 from cobaya_deltamap.physics.cosmological_model import FACTORS
-from cobaya_deltamap.plugin.internals import check_model, dataset_may_move
+from cobaya_deltamap.plugin.internals import check_model, dataset_may_move, model_being_set_up
 from cobaya_deltamap.plugin.paths import dataset_for_run, is_built_in
 from cobaya_deltamap.plugin.runtime import reporting, share_cores
 
@@ -46,6 +47,7 @@ from .parameter_info import (
     default_params,
     departures,
     entry,
+    plain_priors,
 )
 from .source import Source, require_named_simulation, require_same_numerics
 from .theory_link import TheoryLink
@@ -160,8 +162,13 @@ class DeltaMap(Likelihood):
         with reporting(self.log):
             # Cobaya decides what is free, and the theory code gives the spectra at each point.
             model = self._model.rescaling(reference_spectra(), *{LENSING.name} & set(chosen))
+            others = {k: v for k, v in model.stated_priors.items() if k not in chosen}
+            priors = others | plain_priors(model_being_set_up(), chosen, self._prefix)
             posterior = Posterior(
-                self._data, model=model, systematics=chosen, progress=mpi.is_main_process()
+                self._data,
+                model=replace(model, stated_priors=priors),
+                systematics=chosen,
+                progress=mpi.is_main_process(),
             )
         self.posterior = on_two_cores(posterior)
         self._factors = [name for name in FACTORS if name in posterior.start]

@@ -136,3 +136,12 @@ def departures(
     changed += [] if isinstance(theory, FastCAMB) else ["theory code"]  # ours speak for themselves
     if changed:
         yield own_model(changed)
+
+
+def plain_priors(run: Any, names: Iterable[str], prefix: str) -> dict[str, Prior]:
+    """Of those of our parameters `names` that Cobaya's `run` fixes, or gives a Gaussian prior."""
+    found = {name: Prior(value) for name, value in run.parameterization.constant_params().items()}
+    for name, pdf in zip(run.prior.params, run.prior.pdf, strict=True):
+        if pdf.dist.name == "norm":
+            found[name] = Prior(float(pdf.mean()), float(pdf.std()))
+    return {name: found[key] for name in names if (key := run_name(name, prefix)) in found}

@@ -66,10 +66,10 @@ class CobayaRunModel:
             for name in dict.fromkeys([*self._axes, *hidden])
             if name not in (*direct, self._pivot, *self.held)
         ]
-        self._tied = {
+        self.tied = {
             k: key for k, key in self._names.items() if key not in direct and behind([key])
         }
-        self._tied.pop("r", None)
+        self.tied.pop("r", None)
         self._recent: Recent[Spectra] = Recent()
         self._node = cache(self._at_node)
         self._offset = 0.0
@@ -178,10 +178,10 @@ class CobayaRunModel:
         return sampled
 
     def _completed(self, params: Point) -> Point:
-        if not self._tied:
+        if not self.tied:
             return params
         values = self._inputs(self._run_point(params))
-        return {**params, **{name: values[key] for name, key in self._tied.items()}}
+        return {**params, **{name: values[key] for name, key in self.tied.items()}}
 
     def _spectra(self, params: Point) -> Spectra:
         moved = {name: params[name] for name in self._axes}
