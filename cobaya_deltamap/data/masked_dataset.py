@@ -25,6 +25,8 @@ from .dataset import Channel, Dataset
 from .noise_sources import NoiseSources
 from .split_tests import SplitTests
 
+_LEAST_KEPT = 1e-6  # of a mode's power
+
 
 @dataclass(frozen=True, eq=False)
 class Functionals:
@@ -86,6 +88,15 @@ class Functionals:
         bands = np.tensordot([gram, linalg.turned_covariance(gram)], self.bands, ([1, 2], [1, 2]))
         above = (bands @ self.band_weights * self.field_factors**2).sum(axis=0)
         return np.bincount(multipoles(lmax_of(self.response)), low, self.reach + 1) + above
+
+    @cached_property
+    def unfiltering(self) -> Array:
+        """The matrix that undoes the beam and the filter, so that C_ℓ = 1 has unit covariance.
+
+        Noise has not been through them.
+        """
+        values, vectors = np.linalg.eigh(self.covariance(np.ones((2, self.reach + 1))))
+        return (vectors / np.sqrt(np.maximum(values, _LEAST_KEPT))) @ vectors.T
 
     def patterns(self, nside: int) -> Iterator[Array]:
         """The Q/U map by which each real part weights the sky."""

@@ -21,6 +21,7 @@ from cobaya_deltamap import (
 from cobaya_deltamap.analysis.checks.diagnostics import diagnose
 from cobaya_deltamap.base.findings import collecting
 from cobaya_deltamap.data.cross_spectra import CrossSpectra
+from cobaya_deltamap.inference.calibration.correcting import corrected
 from cobaya_deltamap.inference.calibration.measuring import calibrate
 from cobaya_deltamap.inference.model.resolve import resolve
 from cobaya_deltamap.physics.cmb import reference_spectra
@@ -106,6 +107,17 @@ def test_the_stated_noise_hardly_matters(flawless):
     right, wrong = measured(flawless), measured(with_noise(flawless, factors))
     values, errors = wrong.values("noise")
     assert np.abs((values * factors - right.values("noise")[0]) / errors).max() < 1.5
+
+
+def test_the_noises_spectrum_has_not_been_through_the_skys_filter(flawed):
+    own = flawed.functionals
+    kept = 1 / (1 + (10 / np.maximum(np.arange(own.reach + 1), 1)) ** 2)
+    filtered = replace(flawed, functionals=replace(own, filtering=np.sqrt([kept, kept])))
+    found = measured(flawed, parts="exact")
+    plain, other = (corrected(each, found, "exact").dataset for each in (flawed, filtered))
+    levels = [[c.noise.level for c in each.channels] for each in (flawed, plain, other)]
+    assert np.median(np.divide(levels[1], levels[0])) > 2
+    np.testing.assert_allclose(levels[2], levels[1], rtol=0.15)
 
 
 def test_errors_of_zero_hold_the_stated_values(flawed):

@@ -96,7 +96,7 @@ def _with_modes(dataset: MaskedDataset, found: Calibration) -> MaskedDataset:
     @cache
     def root(key: int) -> Array:
         values, vectors = eigh(matrices[key], driver="evd")
-        return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T @ functionals.unfiltering
 
     @cache
     def shaped(key: int, of_b: tuple[float, ...], of_e: tuple[float, ...]) -> tuple[Array, float]:
@@ -104,7 +104,7 @@ def _with_modes(dataset: MaskedDataset, found: Calibration) -> MaskedDataset:
         matrix, spectra = matrices[key], np.expm1([of_e[0] + of_e[1:] @ shapes, of_b @ shapes])
         if not spectra.any():
             return matrix, 1.0
-        found = matrix + root(key) @ functionals.covariance(spectra) @ root(key)
+        found = matrix + root(key) @ functionals.covariance(spectra) @ root(key).T
         scale = found.trace() / matrix.trace()
         return found / scale, scale
 

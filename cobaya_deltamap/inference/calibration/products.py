@@ -103,7 +103,9 @@ class Products:
             eb=products(of_e, of_b),
             noise=noise,
             modes=np.diff(ends, prepend=0.0),
-            windows=np.array([functionals.window(plain[1, g]) for g in groups]),
+            windows=np.array(
+                [functionals.window(plain[1, g] @ functionals.unfiltering) for g in groups]
+            ),
             stated=np.ones(len(noises), bool),
         )
 
