@@ -177,10 +177,9 @@ def _reduce(
         inputs = read_survey(Path(survey), window.lmax, names=channels)
         check_splits(inputs.channels, str(survey))
         _warn_of_idle_sources(inputs)
-        if inputs.template:
-            note(
-                Finding("unused_setting", f"{survey}: `lensing_template` is not used with --nside.")
-            )
+        unused = {f"{kind}_error" for each in inputs.channels for kind in each.channel.errors}
+        for key in [*sorted(unused), *["lensing_template"] * bool(inputs.template)]:
+            note(Finding("unused_setting", f"{survey}: `{key}` is not used with --nside."))
         dataset = smooth_first(inputs, window, seed, approximate_beams, progress)
     return dataset, inputs, found
 

@@ -203,6 +203,8 @@ def test_a_survey_states_errors_for_one_channel_or_for_all(tmp_path):
     again = load_dataset(save_dataset(dataset, tmp_path / "again"))
     assert again.channels[0].errors == pytest.approx({"gain": 0, "shift": 0.3, "angle": 0.1})
     assert again.channels[1].errors == pytest.approx({"gain": 0.002, "shift": 0.6})
+    paper = load_dataset(prepare(survey, out=tmp_path / "paper", nside=2, seed=1, progress=False))
+    assert any("`gain_error` is not used" in each.message for each in paper.findings)
     with editing(survey) as content:
         content["noise_error"] = 5
     with pytest.raises(InputError, match="survey.yaml: noise_error is 5, but.*such as 0.1 or 10%"):
@@ -220,6 +222,12 @@ def test_cross_spectra_are_calibrated_only_where_they_state_errors(tmp_path):
     free = Posterior(load_dataset(prepare(survey, out=tmp_path / "free")), **SPECTRA)
     assert held.calibration is None and free.start.keys() == held.start.keys()
     assert np.flatnonzero(free.calibration.offsets["gain"]).tolist() == [3]
+    chosen = {"channels": ["93GHz", "225GHz", "280GHz"], "force": True}
+    prepare(survey, out=tmp_path / "held", **chosen)
+    with editing(survey) as content:
+        content["channels"][0]["name"] = "145Ghz"
+    with pytest.raises(InputError, match="Did you mean '145GHz'"):
+        prepare(survey, out=tmp_path / "held", **chosen)
     before, after = (fit(each, negative_r=True) for each in (held, free))
     assert after.chi2 < before.chi2 - 25 and after.sigma_r > right.sigma_r
     assert abs(after.params["r"] - right.params["r"]) < 0.6 * after.sigma_r

@@ -1,5 +1,6 @@
 """Writing the files of a dataset of format 1, and those that both formats have."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -63,7 +64,7 @@ def write_band(stage: Path, channel: Channel) -> dict[str, Any]:
 def _write_channel(stage: Path, channel: Channel, shapes: dict[str, Noise]) -> dict[str, Any]:
     """The channel's entry. `shapes` holds the noise files so far, which channels may share."""
     noise = channel.noise
-    entry = write_band(stage, channel) | {
+    entry = write_band(stage, replace(channel, errors={})) | {  # format 1 is not calibrated
         "map": f"map_{channel.label}.fits",
         "noise": float(noise.level),
         "pixel_noise": float(noise.pixel_level),

@@ -163,6 +163,7 @@ def read_cosmomc(
     return Release(
         path=path,
         names=names,
+        offered=[name.removesuffix("_B") for name in _b_maps(settings)],
         bands=[_band(settings, name) for name in maps],
         spectra=spectra,
         recommended=(first <= numbers) & (numbers <= last),
@@ -204,9 +205,7 @@ def _check_supported(settings: _Settings) -> None:
 def _b_maps(settings: _Settings, channels: Sequence[str]) -> tuple[list[str], list[str], list[str]]:
     """The names of the channels, those of their B maps, and the other maps in words."""
     every, fields = settings.words("map_names"), settings.words("map_fields")
-    if len(fields) != len(every):
-        raise settings.error("map_fields needs one field for each of map_names. Correct it.")
-    b_maps = [name for name, field in zip(every, fields, strict=True) if field == "B"]
+    b_maps = _b_maps(settings)
     by_channel = {name.removesuffix("_B"): name for name in b_maps}
     own = [] if channels else settings.words("maps_use", "")
     for name in own:
@@ -219,6 +218,13 @@ def _b_maps(settings: _Settings, channels: Sequence[str]) -> tuple[list[str], li
     if rest := [name for name in by_channel if name not in names]:
         unused.append(f"the channels {', '.join(rest)}")
     return names, [by_channel[name] for name in names], unused
+
+
+def _b_maps(settings: _Settings) -> list[str]:
+    every, fields = settings.words("map_names"), settings.words("map_fields")
+    if len(fields) != len(every):
+        raise settings.error("map_fields needs one field for each of map_names. Correct it.")
+    return [name for name, field in zip(every, fields, strict=True) if field == "B"]
 
 
 def _columns(order: Sequence[str], pairs: Pairs, where: str) -> list[int]:

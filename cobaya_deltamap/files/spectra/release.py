@@ -21,6 +21,7 @@ _GHZ = (1.0, 3000.0)
 class Release:
     """The `spectra` between the channels `names`, in every band that the `files` have.
 
+    It has `offered` those and any others.
     `recommended` marks the bands that the release itself selects, and `unused` says in words what
     was left out. `lacking` says why there is no covariance, if there is none. `e_fault` says why
     its EE and EB could not be read, if it has any. If it has a lensing template of the name
@@ -30,6 +31,7 @@ class Release:
 
     path: Path
     names: list[str]
+    offered: list[str]
     bands: list[Band]
     spectra: CrossSpectra
     recommended: Array

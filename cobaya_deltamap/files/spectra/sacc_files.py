@@ -157,6 +157,7 @@ def read_sacc(
     return Release(
         path=path,
         names=names,
+        offered=known,
         bands=bands,
         spectra=spectra,
         recommended=np.ones(data.ell.size, bool),

@@ -118,7 +118,8 @@ def _measure(
     start = columns.at(np.zeros(columns.mean_count), np.zeros(len(channels)))[:, flat]
     angles, angle_errors = _angles(parts, start, widths["angle"])
 
-    independent = getattr(dataset, "noise_correlation", None) is None
+    shared = getattr(dataset, "noise_correlation", None)
+    independent = shared is None or not np.triu(shared, 1).any()
     noise = NoiseModel.of(widths["noise"], scales, own_shapes=independent)
     samples = Samples.of([part.aligned(np.radians(angles)) for part in parts])
     with np.errstate(over="raise", invalid="raise"):

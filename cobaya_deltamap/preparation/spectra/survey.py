@@ -98,7 +98,7 @@ def read_spectra_survey(path: Path, channels: Sequence[str]) -> SpectraSurvey | 
         modes,
         truth,
         read_cosmology(top),
-        errors=_read_errors(top, release, bool(channels)),
+        errors=_read_errors(top, release),
     )
     if delens and not release.template:
         raise top.error(
@@ -111,11 +111,11 @@ def read_spectra_survey(path: Path, channels: Sequence[str]) -> SpectraSurvey | 
     return replace(survey, template=read_template_spectra(section), table=section.file("spectra"))
 
 
-def _read_errors(top: Section, release: Release, selected: bool) -> list[dict[str, float]]:
+def _read_errors(top: Section, release: Release) -> list[dict[str, float]]:
     """Those at the top, and those of the entries of `channels`, which need not list them all."""
     entries = top.entries("channels", ("name", *ERROR_KEYS)) if "channels" in top else []
-    for entry in () if selected else entries:
-        choose("channel", entry.text("name"), release.names, entry.where)
+    for entry in entries:
+        choose("channel", entry.text("name"), release.offered, entry.where)
     return [
         read_errors(band.frequency, top, *(e for e in entries if e.text("name") == name))
         for name, band in zip(release.names, release.bands, strict=True)
