@@ -95,7 +95,9 @@ def add_instrument(parser: argparse.ArgumentParser, *, of_forecast: bool = False
     )
     group.add_argument(
         "--mask",
-        help="HEALPix file, or the sky fraction to keep (default: 0.56, or 0.7 with --survey)",
+        help="HEALPix file, or the sky fraction to keep (default: 0.56, or 0.7 with --survey"
+        + ", but 0.1 for so_sat" * of_forecast
+        + ")",
     )
     group.add_argument("--mask-column", metavar="NAME", help="if that file has several masks")
     common.add_window(group)

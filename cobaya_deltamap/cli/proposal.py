@@ -92,11 +92,11 @@ def _is_of_the_paper(arguments: argparse.Namespace) -> bool:
     """Whether the instrument or an option belongs to its set-up. So do channels without noise."""
     if arguments.model == "paper" or any(getattr(arguments, n) is not None for n in _OF_THE_PAPER):
         return True
+    if arguments.nside is not None and arguments.nside <= 4:
+        return True
     if arguments.instrument:
         content = read_yaml(Path(arguments.instrument))
         return isinstance(content, dict) and not content.keys().isdisjoint({"nside", "lmax"})
-    if arguments.nside is not None and arguments.nside <= 4:
-        return True
     return arguments.preset in PAPER_PRESETS if arguments.preset else not arguments.noise
 
 

@@ -23,6 +23,7 @@ pytestmark = pytest.mark.usefixtures("scratch")
         (["--instrument", "own.yaml"], "`analyze`"),
         (["--preset", "case_a", "--survey"], "`analyze`"),
         ([], "paper"),
+        (["--instrument", "own.yaml", "--nside", 4], "paper"),
         (["--preset", "noise_3"], "paper"),
         (["--preset", "litebird", "--model", "paper"], "paper"),
         ([*OWN, "--space", "harmonic"], "paper"),
@@ -45,6 +46,14 @@ def test_a_survey_has_its_error_and_bias_at_the_models_cosmology(command):
     assert result["params"]["A_lens"] == 0.4
     assert abs(result["bias_r"]) < result["sigma_r"] < 0.05
     assert result["analysis"] in found.err and "up to ℓ = 4" in result["analysis"]
+
+
+def test_an_error_of_the_instrument_biases_r_unless_it_is_freed(command):
+    words = "forecast", "--json", "--params", "gain_140GHz=1.001"
+    held, free = (json.loads(command(*words, *m).out) for m in ([], ["--free", "gain_140GHz"]))
+    expected = forecast(Simulation(r=0, systematics={"gain_140GHz": 1.001}))
+    assert held["bias_r"] == pytest.approx(expected.bias_r, rel=0.01)
+    assert abs(free["bias_r"]) < 0.1 * held["bias_r"]
 
 
 def test_several_instruments_give_one_table_and_one_figure(command, tmp_path):

@@ -2,8 +2,8 @@
 
 It fits the mean of all realizations with the analysis that `analyze` would run, and marginalizes
 over all that is free. So --survey is the default. The paper's presets keep the paper's analysis,
-which --model paper gives any instrument.
-For a DATASET, or with foreground parameters in --params, it gives the Fisher error at that point,
+which --model paper gives any instrument whose beams it can do without.
+For a DATASET, with --chain, or with foreground parameters in --params, it gives the Fisher error at that point,
 where they are held.
 """
 
@@ -28,7 +28,7 @@ _FORMATS = ("png", "pdf", "svg")
 
 def configure(parser: argparse.ArgumentParser) -> None:
     common.add_dataset(parser, optional=True)
-    parser.add_argument("--r", type=float, default=0.0, help="the true r (default: 0)")
+    parser.add_argument("--r", type=float, help="the true r (default: 0, or the best of --chain)")
     common.add_values(
         parser,
         "--params",
@@ -50,15 +50,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    values = {"r": arguments.r} | dict(arguments.params)
+    values = ({} if arguments.r is None else {"r": arguments.r}) | dict(arguments.params)
     if arguments.dataset is None:
-        _of_instruments(arguments, values)
+        _of_instruments(arguments, {"r": 0.0} | values)
         return
     if instrument.is_described(arguments) or sky.build_sky(arguments) != Sky():
         raise InputError("Give either a DATASET or an instrument and a sky to simulate, not both.")
     if arguments.plot:
         raise InputError("--plot needs the known foregrounds of a simulated sky, not a DATASET.")
-    choice = Choice.of(arguments, values if arguments.r else dict(arguments.params))
+    choice = Choice.of(arguments, values)
     result = forecast(choice.posterior, choice.point, arguments.cmb)
     if arguments.json:
         output.print_json(result.summary())
@@ -107,7 +107,9 @@ def _forecast(
 ) -> tuple[Choice, Forecast]:
     """`before` is the previous instrument's."""
     expectation = proposal.simulation.expectation()
-    choice = Choice.of(arguments, values, expectation.dataset)
+    # The sky's errors are not the model's parameters, or the fit would take them out again.
+    fitted = {k: v for k, v in values.items() if k == "r" or k not in of_the_sky(values)}
+    choice = Choice.of(arguments, fitted, expectation.dataset)
     held = FREEABLE.keys() & values.keys() - set(choice.model.cosmology.free)
     model = resolve(choice.dataset, choice.model, cosmology={k: values[k] for k in held})
     choice = replace(choice, model=model)  # it is to know the true values that it cannot fit
@@ -118,7 +120,10 @@ def _forecast(
         )
     if arguments.channels:
         expectation = expectation.select(arguments.channels)
-    point = {} if of_the_sky(values) == values else values
+    point = {}  # a chain's cosmology is not this sky's, so it too leaves only the Fisher error
+    if choice.chain or fitted.keys() != {"r"}:
+        known = {p.name for p in model.parameters}
+        point = choice.point | {name: value for name, value in values.items() if name in known}
     return choice, mean_forecast(expectation, choice.model, point, arguments.cmb)
 
 
