@@ -1,6 +1,7 @@
 """`forecast` for instruments: which analysis it takes, and its table and figure."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -101,3 +102,10 @@ def test_a_channel_that_is_left_out_does_not_limit_the_others(command, tmp_path)
     chosen, listed = forecast("--channels", *names, *plot, **wide).out, forecast().out
     assert chosen.startswith(listed) and "to 64" in listed
     assert "--force" in command("forecast", *plot, status=1).err
+
+
+def test_an_ensembles_sky_has_the_cosmology_of_its_named_model(command):
+    words = "--survey", *OWN, "--nside", 8, "--lmax", 5, "--model", "paper", "--realizations", 8
+    command("simulate", *words, "--jobs", 1, "--out", "fits")
+    rows = map(json.loads, Path("fits/fits.jsonl").read_text().splitlines()[1:])
+    assert np.mean([row["s"] for row in rows]) > 0.8  # Planck 2018's sky gives 0.6

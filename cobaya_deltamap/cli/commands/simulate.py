@@ -19,6 +19,8 @@ from cobaya_deltamap.cli.choice import model_options
 from cobaya_deltamap.files.datasets.reader import DATASET_FILE
 from cobaya_deltamap.files.datasets.store import save_dataset
 from cobaya_deltamap.files.output import refuse_overwrite, require_writable
+from cobaya_deltamap.inference.model.resolve import NAMED_MODELS
+from cobaya_deltamap.physics.cmb import fixed_spectra
 from cobaya_deltamap.simulation.ensemble import run_ensemble
 from cobaya_deltamap.simulation.ensemble_store import stored_rows
 from cobaya_deltamap.simulation.simulator import Simulation
@@ -51,11 +53,15 @@ def run(arguments: argparse.Namespace) -> None:
         raise InputError(f"An ensemble resumes. To start again, delete {out / 'fits.jsonl'}.")
     else:
         require_writable(out)
+    spectra = None
+    if arguments.model:  # the sky has its cosmology, and the fits compute their own spectra
+        spectra = fixed_spectra(NAMED_MODELS[arguments.model][0].settings)
     simulation = instrument.build_simulation(
         arguments,
         r=arguments.r,
         sky=sky.build_sky(arguments),
         systematics=dict(arguments.systematics),
+        spectra=spectra,
     )
     if arguments.realizations is None:
         if not isinstance(simulation, Simulation):
@@ -72,6 +78,7 @@ def run(arguments: argparse.Namespace) -> None:
         seed=arguments.seed,
         output=store,
         jobs=arguments.jobs,
+        spectra=None,
         **options,
     )
     if not is_first_rank():
