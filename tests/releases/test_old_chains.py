@@ -1,6 +1,7 @@
 """A chain of an earlier release can be read, and is never changed."""
 
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -11,9 +12,10 @@ from cobaya.log import LoggedError
 from cobaya.yaml import yaml_load_file
 from models import NAME
 
-from cobaya_deltamap import InputError, Posterior, analyze, load_dataset
+from cobaya_deltamap import FixedCAMB, InputError, Posterior, analyze, load_dataset
 from cobaya_deltamap.plots import triangle
 from cobaya_deltamap.plugin.sampling.chains import Run
+from cobaya_deltamap.plugin.sampling.run_input import read_input
 
 TESTS = Path(__file__).parent
 CHAINS = {  # each folder's dataset and chain
@@ -72,6 +74,17 @@ def test_a_fit_with_its_model_is_that_of_the_papers_cosmology(old, command):
     found, expected = (json.loads(each.out) for each in (ours, stated))
     assert found["r"] == pytest.approx(expected["r"], abs=0.02 * found["sigma_r"])
     assert ("χ²" in ours.err) == of_maps
+
+
+def test_its_python_objects_and_its_r_in_cambs_arguments_are_read(tmp_path):
+    shutil.copytree(TESTS / "release_4/analysis/chains", tmp_path, dirs_exist_ok=True)
+    info = yaml_load_file(str(tmp_path / "run.updated.yaml"))
+    info["theory"] = {"camb": {"extra_args": {"r": 1, "nt": 0}}, "own": {"external": FixedCAMB}}
+    info["theory"]["own"]["cosmology"] = None
+    pickled = pickle.dumps(info, 0).replace(b"plugin.theories.fixed_camb", b"plugin.fixed_camb")
+    (tmp_path / "run.updated.dill_pickle").write_bytes(pickled)
+    theory = read_input(Run.open(tmp_path / "run"), NAME)["theory"]
+    assert theory["own"]["external"] is FixedCAMB and theory["camb"]["extra_args"] == {"nt": 0}
 
 
 def test_cobaya_does_not_resume_it(old):

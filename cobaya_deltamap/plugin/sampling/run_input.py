@@ -1,11 +1,15 @@
 """The input of a stored run, as Cobaya can take it again, and a user's changes to its cosmology."""
 
+import io
 import math
 from collections.abc import Collection, Mapping
+from pathlib import Path
 from typing import Any
 
+import dill
 from cobaya.output import OutputReadOnly
 
+import cobaya_deltamap
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.physics.cmb import check_settings
 from cobaya_deltamap.physics.cosmological_model import FREEABLE, OF_THE_PAPER
@@ -17,15 +21,31 @@ from .chains import Run
 Info = dict[str, Any]
 
 
+class _Unpickler(dill.Unpickler):
+    """A run that had Python objects names their modules, and ours move between releases."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if module.partition(".")[0] == cobaya_deltamap.__name__ and name in cobaya_deltamap.__all__:
+            return getattr(cobaya_deltamap, name)
+        return super().find_class(module, name)
+
+
 def read_input(chain: Run, name: str) -> Info:
     """Without derived parameters. Its Delta-map likelihood `name` has a `dataset_cosmology`."""
     try:
-        info = dict(OutputReadOnly(chain.root).get_updated_info())
+        output = OutputReadOnly(chain.root)
+        if (pickled := Path(output.dump_file_updated)).is_file():
+            info = dict(_Unpickler(io.BytesIO(pickled.read_bytes())).load())
+        else:
+            info = dict(output.get_updated_info())
     except Exception as error:  # it imports whatever the run's script had
         raise InputError(f"its input cannot be read here: {error}") from None
     info["params"] = {k: v for k, v in info["params"].items() if "prior" in v or "value" in v}
     info["theory"] = info.get("theory") or {}
     block = info["likelihood"][name]
+    if not block.get("numerics"):  # then r in CAMB's arguments only asked for tensors to rescale
+        for options in info["theory"].values():
+            (options.get("extra_args") or {}).pop("r", None)
     if not block.get("dataset_cosmology"):  # then it was the paper's, whose A_s did not follow τ
         block["dataset_cosmology"] = OF_THE_PAPER.record()
         for options in _our_theories(info):
