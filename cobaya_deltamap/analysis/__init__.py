@@ -2,5 +2,5 @@
 
 `fitting` finds the best point, with `minimizer` in the `coordinates` that suit it. From a point
 come Fisher errors, forecasts, band powers and separated maps. `checks` asks whether to trust it.
-`default_model` settles what cross-spectra can say of the foregrounds.
+`measured_model` settles what the data can say of the foregrounds.
 """

@@ -15,6 +15,7 @@ from cobaya_deltamap.physics.cmb import PAPER_COSMOLOGY
 FIXED, FAST = "cobaya_deltamap.FixedCAMB", "cobaya_deltamap.FastCAMB"
 HELD = {"beta_s": -3.0, "T_d": 21.0}
 START = {"r": 0.04, "s": 1.0, "beta_d": 1.54, "tau": 0.06, "logr": -1.4, "x": 0.0, "zrei": 8.0}
+START["A_lens"] = 1.0
 
 
 @pytest.fixture(scope="module")
@@ -160,6 +161,23 @@ def test_options_change_the_runs_cosmology_and_keep_its_amplitude(command, data,
             )
         )
         assert chain["r"] == pytest.approx(plain["r"], rel=2e-3)
+
+
+def test_an_option_frees_the_lensing_or_is_refused_if_no_code_takes_it(command, data, tmp_path):
+    narrow = {"prior": {"dist": "norm", "loc": 1, "scale": 1e-3}}
+    evaluated(data, f"{tmp_path}/", {"table": theories.Table}, HELD | {"s": 1, "A_lens": narrow})
+    line = "fit", data, "--json", "--chain", f"{tmp_path}/"
+    found = json.loads(command(*line, "--free", "A_lens").out.splitlines()[-1])
+    assert abs(found["A_lens"] - 1) > 0.01
+    assert (
+        "cannot be given ns, tau"
+        in command(*line, "--cosmology", "tau=0.04", "ns=0.9", status=1).err
+    )
+    sigmas = [
+        json.loads(command("forecast", *line[1:], *more).out.splitlines()[-1])["sigma_r"]
+        for more in (["--r", 0], ["--params", "r=0"], [])
+    ]
+    assert sigmas[0] == sigmas[1] < sigmas[2]
 
 
 def test_a_model_that_misses_the_stored_chi2_is_not_trusted(command, data, tmp_path):

@@ -16,7 +16,7 @@ from .surrogate import SurrogateStep
 _RANDOM_WALK_SHARE = 0.1  # these keep a chain moving where the fit is poor
 _SURROGATE_SHARE = 0.85  # times its acceptance
 _ACCEPTANCE = 0.3
-_LARGEST_PRIOR_CHANGE = 50.0  # in its logarithm: from the mean to 10σ
+LARGEST_PRIOR_CHANGE = 50.0  # in its logarithm: from the mean to 10σ
 # Beside √size for a block's step: the weight of r's own step, and of all the others' together.
 _WEIGHT_OF_R, _WEIGHT_OF_OTHERS = 1.5, 0.3
 _GROWTH = 1.25  # of the chain, from one fit of the surrogate to the next
@@ -166,7 +166,7 @@ class _LongSteps:
         """
         sampler, prior = self._sampler, self._sampler.model.prior
         change = prior.logps_internal(trial) - prior.logps_internal(sampler.current_point.values)
-        if abs(change) > _LARGEST_PRIOR_CHANGE:
+        if abs(change) > LARGEST_PRIOR_CHANGE:
             result = LogPosterior(logpost=-np.inf, logpriors=[-np.inf], loglikes=[])
         else:
             result = sampler.model.logposterior(trial)

@@ -11,8 +11,9 @@ from cobaya.output import OutputReadOnly
 
 import cobaya_deltamap
 from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.base.parameters import LENSING
 from cobaya_deltamap.physics.cmb import check_settings
-from cobaya_deltamap.physics.cosmological_model import FREEABLE, OF_THE_PAPER
+from cobaya_deltamap.physics.cosmological_model import FACTORS, FREEABLE, OF_THE_PAPER
 from cobaya_deltamap.plugin.likelihood.parameter_info import entry, run_name
 from cobaya_deltamap.plugin.theories.fast_camb import FastCAMB, is_ours
 
@@ -60,6 +61,9 @@ def change_cosmology(
     """Fix these `values` and let the parameters `free` vary, in `info` and in its `best` point."""
     params, block = info["params"], info["likelihood"][name]
     check_settings({k: v for k, v in values.items() if k not in (*params, *FREEABLE)})
+    new = {*values, *free} - {*params, *FACTORS}
+    if new and not (_our_theories(info) or any("extra_args" in t for t in info["theory"].values())):
+        raise InputError(f"its theory code cannot be given {', '.join(sorted(new))}.")
     for options in _our_theories(info):
         told = options["cosmology"] = options["cosmology"] or {}
         params |= {key: {"value": told.pop(key)} for key in ("tau", "As") if key in told}
@@ -73,6 +77,9 @@ def change_cosmology(
             "value": f"lambda tau: {constants['As'] * math.exp(-2 * tau)} * np.exp(2 * tau)"
         }
     prefix = block["param_prefix"] or ""
+    lensing = run_name(LENSING.name, prefix)
+    if {"s", LENSING.name} & set(free) and _is_gaussian(params.get(lensing, {})):
+        params[lensing] = {"value": 1.0}  # as without a chain, that ends the prior on the lensing
     for key, value in values.items():
         if key in params or key in FREEABLE:
             params[run_name(key, prefix) if key in FREEABLE else key] = {"value": value}
@@ -84,6 +91,10 @@ def change_cosmology(
     for own in free:
         if "prior" not in params.get(key := run_name(own, prefix), ()):
             params[key], best[key] = entry(FREEABLE[own]), tau if own == "tau" else 1.0
+
+
+def _is_gaussian(block: Mapping[str, Any]) -> bool:
+    return isinstance(prior := block.get("prior"), Mapping) and prior.get("dist") == "norm"
 
 
 def _our_theories(info: Info) -> list[dict[str, Any]]:

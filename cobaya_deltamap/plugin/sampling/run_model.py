@@ -23,9 +23,9 @@ from cobaya_deltamap.plugin.likelihood.parameter_info import run_name
 from cobaya_deltamap.plugin.theories.fast_camb import FastCAMB
 from cobaya_deltamap.plugin.theories.parameter_routes import evaluate_theory
 
+from .long_steps import prior_range
 from .rebuilding import Rebuilt
 
-_COVERED = 1 - 1e-9  # of an unbounded prior, by the range that stands for it
 _LEAST_S = 1e-3
 
 
@@ -95,7 +95,7 @@ class CobayaRunModel:
         held = [f"{name} = {self._best[name]:.5g}" for name in self.held]
         more = ", ".join([*self._model.prior.external, *map(str, self._priors)])
         priors = f", with the run's further priors: {more}" * bool(more)
-        return f"{', '.join(filter(None, [*held, text]))}, in {theory}{priors}"
+        return ", ".join(filter(None, [*held, text, f"in {theory}{priors}"]))
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -107,9 +107,8 @@ class CobayaRunModel:
 
     def _sampled(self, name: str) -> Parameter:
         pdf, info = self._pdfs[name], param_info(self._model, name)
-        ends = np.where(np.isfinite(pdf.support()), pdf.support(), pdf.interval(_COVERED))
         step = min(info.get("proposal") or np.inf, pdf.std() / (1 if info.get("proposal") else 10))
-        low, high = ends.tolist()
+        low, high = prior_range(pdf).tolist()
         return Parameter(name, low, high, self._best[name], float(step), info.get("latex", ""))
 
     def adapted(self, parameter: Parameter) -> Parameter:

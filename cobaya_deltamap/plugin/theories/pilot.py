@@ -10,7 +10,7 @@ import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.plugin.sampling.best_fit import approximate_samples, widened
-from cobaya_deltamap.plugin.sampling.long_steps import prior_range
+from cobaya_deltamap.plugin.sampling.long_steps import LARGEST_PRIOR_CHANGE, prior_range
 from cobaya_deltamap.plugin.sampling.proposals import Proposals
 
 _DRAWS, _STARTS, _WALKERS = 500, 100, 24
@@ -18,7 +18,6 @@ _STEPS, _MOST_SWEEPS = 8, 40  # of each walker between two fits of the proposal,
 _TRAVEL = 5.0  # the sum of a walker's squared steps, in variances. An independent draw adds 2.
 _GROWTH = 1.5  # of a variance in one sweep, above which the walkers are still spreading
 _ACCEPTANCE = 0.3
-_LARGEST_PRIOR_CHANGE = 50.0
 
 
 class Pilot:
@@ -90,4 +89,4 @@ class Pilot:
     def _tried(self, point: Array, trial: Array) -> float:
         """Far out in a Gaussian prior, a spectrum can be too steep to have a likelihood at all."""
         before, after = map(self._model.prior.logps_internal, (point, trial))
-        return -np.inf if before - after > _LARGEST_PRIOR_CHANGE else self.log_posterior(trial)
+        return -np.inf if before - after > LARGEST_PRIOR_CHANGE else self.log_posterior(trial)
