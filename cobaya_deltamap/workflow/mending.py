@@ -11,6 +11,7 @@ from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.findings import Finding, as_entries, collecting
 from cobaya_deltamap.files.datasets.run_file import CHAIN_ROOT
 from cobaya_deltamap.files.output import staged, write_whole
+from cobaya_deltamap.plugin.run_findings import KIND
 from cobaya_deltamap.plugin.sampling.chain_files import Table, losses, read_record, sample_tables
 from cobaya_deltamap.plugin.sampling.chains import Run
 from cobaya_deltamap.results import Summary
@@ -20,7 +21,7 @@ from .journal import Journal
 
 def chain_files(folder: Path) -> list[Path]:
     """The chain's own files, without those of a post-processing or a minimization."""
-    kinds = ("input.yaml", "updated.yaml", "checkpoint", "covmat", "progress", "log")
+    kinds = ("input.yaml", "updated.yaml", "checkpoint", "covmat", "progress", "log", KIND)
     return [*sample_files(folder), *filter(Path.exists, (_file(folder, kind) for kind in kinds))]
 
 

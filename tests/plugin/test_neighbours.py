@@ -4,18 +4,20 @@ from types import SimpleNamespace
 
 import pytest
 import theories
+from cobaya import run
 from cobaya.likelihoods.bicep_keck_2018 import bicep_keck_2018
 from cobaya.likelihoods.planck_2018_highl_plik.TT_lite_native import TT_lite_native
 from cobaya.likelihoods.planck_2018_highl_plik.TTTEEE_lite_native import TTTEEE_lite_native
 from cobaya.likelihoods.planck_2018_lowl.EE import EE
 from cobaya.likelihoods.planck_2018_lowl.TT import TT
 from cobaya.log import LoggedError
-from models import deviance, model
+from models import NAME, TABLE, deviance, model
 from support import POINT
 
 from cobaya_deltamap import Simulation, SpectraSimulation
 from cobaya_deltamap.base.findings import collecting, trusted
 from cobaya_deltamap.plugin.likelihood.neighbours import modes_counted_twice
+from cobaya_deltamap.plugin.sampling.chains import Run
 
 TWICE, PERHAPS = "modes_counted_twice", "modes_may_count_twice"
 
@@ -47,8 +49,8 @@ DATASETS = {
 )
 def test_the_likelihoods_that_measure_our_modes(data, expected):
     kinds = (TT, EE, TT_lite_native, TTTEEE_lite_native, bicep_keck_2018)
-    run = SimpleNamespace(likelihood={kind.__name__: kind.__new__(kind) for kind in kinds})
-    found = modes_counted_twice(DATASETS[data](), "all", run)
+    others = SimpleNamespace(likelihood={kind.__name__: kind.__new__(kind) for kind in kinds})
+    found = modes_counted_twice(DATASETS[data](), "all", others)
     assert {each.subject: each.code for each in found} == expected
 
 
@@ -66,6 +68,25 @@ def test_a_run_that_counts_the_sky_twice_is_not_trusted():
     with collecting() as found:
         model(others={"mine": Renamed}, dataset="built_in_simulation")
     assert not trusted(found) and "E modes from ℓ = 2 to 11" in " ".join(map(str, found))
+
+
+def test_plot_knows_that_too_until_the_run_is_replaced(command, tmp_path):
+    own, root = {NAME: {"dataset": "built_in_simulation"}}, str(tmp_path / "run")
+    info = {"theory": TABLE, "output": root, "force": True}
+    info["sampler"] = {"mcmc": {"max_samples": 60, "measure_speeds": False, "seed": 1}}
+    run(info | {"likelihood": own | {"mine": Renamed}})
+    assert "counts twice" in command("plot", root, "--params", "r", status=3).err
+    run(info | {"likelihood": own})
+    assert not Run.open(root).findings()
+
+
+def test_cross_spectra_can_reach_the_largest_scales():
+    channels = [{"frequency": nu, "noise": 5} for nu in (30, 95, 150, 220)]
+    low = SpectraSimulation(channels, mask=0.5, lmin=2, lmax=46).realize(0)
+    kind = type("lowlB", (), {"__module__": "planck_2020_lollipop"})
+    others = SimpleNamespace(likelihood={"lowlB": kind()})
+    assert [each.code for each in modes_counted_twice(low, "all", others)] == [TWICE]
+    assert not list(modes_counted_twice(spectra("SAT_"), "all", others))
 
 
 def test_names_that_another_likelihood_owns_get_the_remedy():

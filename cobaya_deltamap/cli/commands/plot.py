@@ -2,7 +2,7 @@
 
 For a simulated sky, the input values are printed and marked. A tempered chain is cooled, and
 nested samples are kept whole. For a Markov chain, the 95% limit on r comes with its Monte Carlo
-error. Exits with status 3 if a chain is damaged, or if its dataset has a serious finding.
+error. Exits with status 3 if a chain is damaged, or if it or its dataset has a serious finding.
 """
 
 import argparse
@@ -66,7 +66,7 @@ def run(arguments: argparse.Namespace) -> None:
                 "95% upper limit: r < {value:.4g}, with a Monte Carlo error of {error:.2g} "
                 "({relative_error:.1%})".format(**limit)
             )
-        note(*chain.dataset_findings(), *from_entries(result["findings"]))
+        note(*chain.findings(), *from_entries(result["findings"]))
     with staged(path.parent, force=True) as stage:
         figure = triangle_figure(samples, labels, names, marks)
         figure.savefig(stage / path.name, dpi=110, bbox_inches="tight")

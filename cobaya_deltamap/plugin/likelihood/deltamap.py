@@ -30,6 +30,7 @@ from cobaya_deltamap.physics.cmb import reference_spectra
 from cobaya_deltamap.physics.cosmological_model import FACTORS
 from cobaya_deltamap.plugin.internals import check_model, dataset_may_move, model_being_set_up
 from cobaya_deltamap.plugin.paths import dataset_for_run, is_built_in
+from cobaya_deltamap.plugin.run_findings import keep
 from cobaya_deltamap.plugin.runtime import reporting, share_cores
 
 from .neighbours import (
@@ -203,6 +204,7 @@ class DeltaMap(Likelihood):
             found = dict.fromkeys([*self._source.findings, *self._findings(model, amplitudes)])
             note(*(each for each in found if each not in self._noted))
             self._noted += found
+            keep(*found, *self.posterior.findings)
         for name, inputs in model.parameterization.sampled_input_dependence().items():
             dependents = model.sampled_dependence[name]
             if "r" in (name, *inputs) and self not in dependents:

@@ -9,6 +9,7 @@ from cobaya.theories.classy import classy
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.findings import Finding, note
 from cobaya_deltamap.physics.camb_accuracy import may_lose_accuracy, require_accuracy
+from cobaya_deltamap.plugin.run_findings import keep
 
 # Without these, CLASS's lensing B modes at ℓ < 10 are up to 16% low when it has tensors.
 _CLASS_LENSING = {"accurate_lensing": 1, "k_max_tau0_over_l_max": 12}
@@ -35,7 +36,8 @@ def check_lensing(theory: Any, provider: Any) -> None:
     ee, bb = (found[name][_LENSED_ELL : _LENSED_ELL + 1] for name in ("ee", "bb"))
     if any(bb < _LEAST_BB_OVER_EE * ee):
         message = f"The spectra of {theory} have no lensing B modes. That biases r high."
-        note(Finding("no_lensing", message, "Switch on its lensing."))
+        note(finding := Finding("no_lensing", message, "Switch on its lensing."))
+        keep(finding)
 
 
 def _set_up_camb(theory: Any) -> None:

@@ -9,6 +9,7 @@ from cobaya.log import LoggedError
 
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.findings import Finding
+from cobaya_deltamap.data.cross_spectra import SpectraDataset
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.inference.model.model import REIONIZATION
@@ -94,8 +95,9 @@ def _ranges(dataset: Dataset, parts: str) -> dict[str, tuple[int, int]]:
     """The lowest and the highest multipole of each field."""
     if not dataset.parts:
         return dict.fromkeys("EB", (2, dataset.lmax))
-    if not isinstance(dataset, MaskedDataset):
-        return {"B": (31, dataset.lmax)}  # published cross-spectra have no weight below
+    if isinstance(dataset, SpectraDataset):  # the first band has little weight below its centre
+        return {"B": (round(dataset.spectra.ell.min()), dataset.lmax)}
+    assert isinstance(dataset, MaskedDataset)
     found = {}
     if dataset.functionals and parts != "wavelet":
         found = dict.fromkeys("EB", (2, dataset.functionals.lmax))

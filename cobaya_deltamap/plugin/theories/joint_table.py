@@ -14,6 +14,7 @@ from cobaya_deltamap.physics.camb_accuracy import may_lose_accuracy
 from cobaya_deltamap.physics.camb_run import DERIVED, Family, Request, Results
 from cobaya_deltamap.physics.cmb import run_camb
 from cobaya_deltamap.plugin.internals import after_sampling, sampler_being_set_up
+from cobaya_deltamap.plugin.run_findings import keep
 
 from .calibration import calibrate
 from .shared_runs import SharedRuns
@@ -103,3 +104,4 @@ def _check(theory: Any, bench: Bench, table: Source, runs: SharedRuns, sampler: 
         )
         finding = Finding("table_inaccurate", message, remedy)
     note(*[finding] * mpi.is_main_process())
+    keep(finding)
