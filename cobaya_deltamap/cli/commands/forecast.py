@@ -3,8 +3,8 @@
 It fits the mean of all realizations with the analysis that `analyze` would run, and marginalizes
 over all that is free. So --survey is the default. The paper's presets keep the paper's analysis,
 which --model paper gives any instrument whose beams it can do without.
-For a DATASET, with --chain, or with foreground parameters in --params, it gives the Fisher error at that point,
-where they are held.
+For a DATASET, with --chain, or with foreground parameters in --params, it gives the Fisher error
+at that point, where they are held.
 """
 
 import argparse

@@ -163,7 +163,7 @@ def read_cosmomc(
     return Release(
         path=path,
         names=names,
-        offered=[name.removesuffix("_B") for name in _b_maps(settings)],
+        offered=[name.removesuffix("_B") for name in _every_b_map(settings)],
         bands=[_band(settings, name) for name in maps],
         spectra=spectra,
         recommended=(first <= numbers) & (numbers <= last),
@@ -205,7 +205,7 @@ def _check_supported(settings: _Settings) -> None:
 def _b_maps(settings: _Settings, channels: Sequence[str]) -> tuple[list[str], list[str], list[str]]:
     """The names of the channels, those of their B maps, and the other maps in words."""
     every, fields = settings.words("map_names"), settings.words("map_fields")
-    b_maps = _b_maps(settings)
+    b_maps = _every_b_map(settings)
     by_channel = {name.removesuffix("_B"): name for name in b_maps}
     own = [] if channels else settings.words("maps_use", "")
     for name in own:
@@ -220,7 +220,7 @@ def _b_maps(settings: _Settings, channels: Sequence[str]) -> tuple[list[str], li
     return names, [by_channel[name] for name in names], unused
 
 
-def _b_maps(settings: _Settings) -> list[str]:
+def _every_b_map(settings: _Settings) -> list[str]:
     every, fields = settings.words("map_names"), settings.words("map_fields")
     if len(fields) != len(every):
         raise settings.error("map_fields needs one field for each of map_names. Correct it.")

@@ -86,7 +86,7 @@ def _default(channel: Channel, kind: str) -> float:
 
 
 def _of_parameter(channel: Channel, kind: str, model: Model) -> tuple[float, float]:
-    """The centre and the width of the prior on an offset, should the `model` have it as a parameter.
+    """The centre and the width of an offset's prior, should the `model` have it as a parameter.
 
     The other channels are calibrated against this one, so it must be where the model holds it.
     """

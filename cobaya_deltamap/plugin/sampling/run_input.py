@@ -26,7 +26,7 @@ class _Unpickler(dill.Unpickler):
     """A run that had Python objects names their modules, and ours move between releases."""
 
     def find_class(self, module: str, name: str) -> Any:
-        if module.partition(".")[0] == cobaya_deltamap.__name__ and name in cobaya_deltamap.__all__:
+        if module.partition(".")[0] == cobaya_deltamap.__name__ and name in dir(cobaya_deltamap):
             return getattr(cobaya_deltamap, name)
         return super().find_class(module, name)
 
