@@ -182,7 +182,10 @@ def test_the_others_are_calibrated_against_a_fixed_parameter(flawless, name, kin
 
 def test_a_run_tells_the_calibration_what_it_fixes(flawless, tmp_path):
     path = save_dataset(flawless, tmp_path)
-    params = {"gain_140GHz": 1.01, "angle_100GHz": {"prior": {"dist": "norm", "scale": 0.01}}}
+    params = {
+        "gain_140GHz": 1.01,
+        "angle_100GHz": {"prior": {"dist": "norm", "loc": 0, "scale": 0.01}},
+    }
     run = model(params=params, dataset=str(path), parts="wavelet", **ON)
     priors = {"gain_140GHz": 1.01, "angle_100GHz": [0, 0.01]}
     expected = measured(load_dataset(path), priors=priors, parts="wavelet")
