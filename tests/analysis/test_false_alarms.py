@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 from small_analysis import simulation
 
-from cobaya_deltamap import Posterior, Simulation, Sky, check_robustness, fit
+from cobaya_deltamap import Posterior, Simulation, Sky, SurveySimulation, check_robustness, fit
 from cobaya_deltamap.analysis.checks import robustness
 from validation.studies.masked.false_alarms import ThroughFiles, verdict
 
@@ -21,6 +21,18 @@ def test_a_fit_that_runs_to_the_lowest_r_is_no_alarm(monkeypatch, r, codes):
     found = check_robustness(simulation(r=0.0).realize(1))
     assert {each.code for each in found.findings} == codes
     assert all(abs(each.shift) > 0.9 for each in found.variations)
+
+
+def test_a_fit_to_fewer_data_keeps_the_scatters_that_all_of_them_measure():
+    """Without the lowest channel `sigma_beta_s` would run to zero, and r would move."""
+    channels = [{"frequency": nu, "noise": 8} for nu in (40, 70, 100, 140, 220, 340)]
+    dataset = SurveySimulation(channels, nside=8, lmax=4).realize(1)
+    found = check_robustness(dataset, cosmology={"tau": 0.0544})
+    fits = {each.name: each.fit.params for each in found.variations}
+    best = found.baseline.fit.params
+    assert fits["without 40GHz"]["sigma_beta_s"] == best["sigma_beta_s"]
+    assert fits["without 40GHz"]["beta_s"] != best["beta_s"]
+    assert fits["with prior_slope -3"]["sigma_beta_d"] != best["sigma_beta_d"]
 
 
 def test_a_wide_scatter_counts_only_if_the_data_demand_it():

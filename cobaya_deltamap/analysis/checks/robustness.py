@@ -24,6 +24,8 @@ BY_CHANCE = 3.5
 _KNOWN_SCATTER = 3.0  # times the typical rms of an index, up to which r is known to hold
 _WIDEST_SCATTER = 4.5
 _REJECTED = 9.0  # in −2 ln L
+_VARIANCES = ("sigma_", "corr_", "turned_")
+"""These are held. With fewer data a fit can take one to zero, and r then gains what that had."""
 
 
 @dataclass(frozen=True)
@@ -109,7 +111,10 @@ def _vary(dataset: Dataset, posterior: Posterior, options: Mapping[str, Any]) ->
         except InputError:
             skipped.append(name)
             continue
-        held = {name: best.params[name] for name in other.stated_values}  # τ, without an exact part
+        names = [*other.stated_values]  # τ, without an exact part
+        if "prior_slope" not in settings:
+            names += [name for name in other.start if name.startswith(_VARIANCES)]
+        held = {name: best.params[name] for name in names}
         found = fit(other, estimator="joint", fixed=held, start=best, negative_r=True)
         shift = found.params["r"] - best.params["r"]
         # Both errors are taken at one r, halfway between the two fits.
