@@ -85,7 +85,7 @@ def sampler_being_set_up() -> str | None:
     for frame in _callers("cobaya"):
         if frame.f_code.co_name == "post":
             return "post"
-        if frame.f_code is cobaya.run.__code__:
+        if frame.f_code.co_name == "run" and frame.f_globals["__name__"] == "cobaya.run":
             return frame.f_locals.get("sampler_name")
     return None
 

@@ -232,7 +232,8 @@ class LiteralCells:
         if self._stored.splits.max() == 1:
             return float(np.log(values).sum())
         total = sum(np.log(x) if x > 1 else (x - 1) - (x - 1) ** 2 / 2 for x in values)
-        inverse = basis @ vectors @ np.diag(1 / np.maximum(values, 1)) @ vectors.T @ basis.T
+        raised = [1 + (x - 0.9) ** 2 / 0.4 if 0.9 < x < 1.1 else max(x, 1) for x in values]
+        inverse = basis @ vectors @ np.diag(1 / np.array(raised)) @ vectors.T @ basis.T
         onset = 1 - np.exp(-((cell.modes / (7 * len(values))) ** 2))
         for k, noise in self.groups(cell):
             share = noise @ inverse
