@@ -115,7 +115,7 @@ def test_the_profile_of_r_is_lowest_at_the_fit_and_as_wide_as_its_error(command,
 
 
 def test_check_finds_a_wrong_unit_although_s_is_not_free(command, small, tmp_path):
-    spoilt = replace(recording(small, free=["tau"]), maps=1e3 * small.maps)
+    spoilt = replace(recording(small, free=[]), maps=1e3 * small.maps)
     found = command("check", save_dataset(spoilt, tmp_path), status=3)
     assert "All channels seem a factor of 1000 too large" in found.err
 

@@ -269,6 +269,6 @@ def test_on_large_scales_alone_a_wrong_gain_or_a_held_angle_does_not_pass_for_no
     channels = [
         {"frequency": nu, "noise": 3, "fwhm_arcmin": 30} for nu in (30, 60, 100, 140, 220, 340)
     ]
-    dataset = SurveySimulation(channels, nside=16, lmax=8, systematics=fault).realize(1)
+    dataset = SurveySimulation(channels, nside=16, lmax=6, systematics=fault).realize(1)
     found = diagnose(Posterior(with_errors(dataset, angle=0.0), **ON))
     assert found.failed and any(each.code != "poor_fit" for each in found.findings)

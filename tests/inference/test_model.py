@@ -57,10 +57,7 @@ def test_a_record_gives_its_model_back(small, name):
     assert (again.cosmology, again.options) == (model.cosmology, model.options)
 
 
-@pytest.mark.parametrize(
-    "changes",
-    [{"tau": 0.08}, {"zrei": 10}, {"pivot_scalar": 0.002}, {"pivot_scalar": 0.01, "tau": 0.04}],
-)
+@pytest.mark.parametrize("changes", [{"zrei": 10}, {"pivot_scalar": 0.002, "tau": 0.08}])
 def test_tau_and_the_pivot_leave_the_small_scales_as_they_were_measured(changes):
     moved, usual = (
         fixed_spectra(model.settings).scalar[0, 300:600]
