@@ -17,7 +17,7 @@ from cobaya_deltamap.inference.model.resolve import KEYWORDS, check_changes
 from cobaya_deltamap.results import Summary
 from cobaya_deltamap.results.blinding import noting_blindly
 
-from .blinding import blinding
+from .blinding import blinding, refuse_blind_data
 from .gathering import of_preparation
 from .journal import Journal
 from .listening import listening
@@ -126,7 +126,8 @@ class _Steps:
         check_changes(changes)  # a slip is to show before the maps are read
         self._others = None if others is None else Others.read(Path(others).expanduser())
         if self._others and not (blind or is_blind(journal.folder)):
-            self._others.refuse_blind_data()
+            remedy = "Unblind that folder, or add --blind."
+            refuse_blind_data(journal.folder, self._others.folders, remedy)
         require_writable(journal.folder)
         self._stack.enter_context(journal.locked())
         self._stack.push(self._background)

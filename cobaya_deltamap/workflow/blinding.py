@@ -1,6 +1,6 @@
 """Making the folder of an analysis blind, and the one step that opens it again."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -48,6 +48,13 @@ def blinding(journal: Journal) -> Iterator[None]:
             (folder / BLINDING_FILE).unlink()
 
 
+def refuse_blind_data(own: Path, folders: Iterable[str | Path], remedy: str) -> None:
+    """A joint result in the folder `own` would show the r of the other `folders` too."""
+    for folder in map(Path, folders):
+        if is_blind(folder) and folder != own.resolve():
+            raise InputError(f"--with takes the dataset of {folder}, which is blind. {remedy}")
+
+
 def unblind(out: str | PathLike[str]) -> dict[str, Any] | None:
     """Open the blind analysis in the folder `out`, and record when and by whom.
 
@@ -61,6 +68,7 @@ def unblind(out: str | PathLike[str]) -> dict[str, Any] | None:
         if record:
             remedy = f"It was unblinded on {record[-1]['time']}, and `analyze` writes its report."
         raise InputError(f"{folder} holds no blind analysis. {remedy}")
+    refuse_blind_data(folder, journal.read("others").get("folders", ()), "Unblind that first.")
     with journal.locked(), listening():
         model = journal.read("model").get("model", {})
         data = checksum(str(folder)) if (folder / DATASET_FILE).exists() else None

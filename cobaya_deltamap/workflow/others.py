@@ -11,7 +11,6 @@ from cobaya.log import LoggedError
 from cobaya.yaml import InputSyntaxError, yaml_dump, yaml_load_file
 
 from cobaya_deltamap.base.errors import InputError
-from cobaya_deltamap.files.blinding import is_blind
 from cobaya_deltamap.plugin.theories.fast_camb import is_ours
 from cobaya_deltamap.plugin.theories.served import R002
 from cobaya_deltamap.results import Summary
@@ -52,16 +51,12 @@ class Others:
             )
         return cls(path, blocks, info.get("packages_path"))
 
-    def refuse_blind_data(self) -> None:
-        """For an open analysis, which would show the r of another instance's dataset."""
-        for options in self.blocks.get("likelihood", {}).values():
-            if isinstance(options, Mapping) and isinstance(named := options.get("dataset"), str):
-                path = Path(named).expanduser()
-                if is_blind(folder := path if path.is_dir() else path.parent):
-                    raise InputError(
-                        f"{self.path} takes the dataset of {folder}, which is blind. Add --blind, "
-                        "or unblind that folder."
-                    )
+    @property
+    def folders(self) -> list[Path]:
+        """Those of the datasets of further Delta-map likelihoods."""
+        blocks = (b for b in self.blocks.get("likelihood", {}).values() if isinstance(b, Mapping))
+        named = (Path(str(b["dataset"])).expanduser().resolve() for b in blocks if b.get("dataset"))
+        return [path if path.is_dir() else path.parent for path in named]
 
     @property
     def digest(self) -> str:

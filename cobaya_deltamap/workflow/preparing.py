@@ -155,7 +155,10 @@ def _with_edits(before: Any, after: Any, edited: Any) -> Any:
 def settle_others(journal: Journal, others: Others | None) -> None:
     """Record the file that joins the chain. The stages without a chain do not depend on it."""
     folder, before = journal.folder, journal.read("others")
-    now = {"file": str(others.path.resolve()), "digest": others.digest} if others else {}
+    now: Summary = {}
+    if others:
+        now = {"file": str(others.path.resolve()), "digest": others.digest}
+        now["folders"] = list(map(str, others.folders))
     if before.get("digest") != now.get("digest"):
         was = f"with {before['file']}" if before else "without --with"
         change = f"it began {was}" + ", whose model was another" * bool(before and now)

@@ -12,12 +12,13 @@ from cobaya.likelihood import Likelihood
 from matplotlib.figure import Figure
 from small_analysis import again
 
-from cobaya_deltamap import InputError, SpectraSimulation, analyze
+from cobaya_deltamap import InputError, SpectraSimulation, analyze, unblind
 from cobaya_deltamap.base.findings import Finding, note
 from cobaya_deltamap.files.blinding import BLINDED, record_event
 from cobaya_deltamap.plots.inflation import predictions
 from cobaya_deltamap.report.verdict import with_error
-from cobaya_deltamap.workflow import chain_figures, sampling, study
+from cobaya_deltamap.workflow import chain_figures, preparing, sampling, study
+from cobaya_deltamap.workflow.journal import Journal
 from cobaya_deltamap.workflow.others import LIKELIHOOD, Others
 
 FAST = "cobaya_deltamap.FastCAMB"
@@ -96,8 +97,12 @@ def test_a_file_without_params_and_with_a_constant_likelihood(copy):
 def test_an_open_analysis_takes_no_blind_dataset(copy):
     record_event(Path("out"), BLINDED)
     second = {"class": LIKELIHOOD, "dataset": "out/dataset.yaml"}
-    with pytest.raises(InputError, match="dataset of out, which is blind"):
+    with pytest.raises(InputError, match="dataset of .*out, which is blind"):
         analyze("in/survey.yaml", out="open", others=written({"likelihood": {"second": second}}))
+    record_event(Path("joint"), BLINDED)
+    preparing.settle_others(Journal(Path("joint")), Others.read(Path("others.yaml")))
+    with pytest.raises(InputError, match="which is blind. Unblind that first"):
+        unblind("joint")
 
 
 def test_a_warning_that_may_change_a_users_mind_shows_before_the_chain_ends(monkeypatch, capsys):
