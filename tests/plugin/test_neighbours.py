@@ -80,6 +80,14 @@ def test_plot_knows_that_too_until_the_run_is_replaced(command, tmp_path):
     assert not Run.open(root).findings()
 
 
+def test_a_resume_keeps_what_only_an_evaluation_finds(tmp_path):
+    info = {"likelihood": {NAME: None}, "theory": {"bare": theories.Unlensed}, "params": {"s": 1}}
+    info["sampler"] = {"mcmc": {"max_samples": 20, "measure_speeds": False, "seed": 1}}
+    for more in ({}, {"resume": True, "test": True}):
+        run(info | {"output": str(tmp_path / "run")} | more)
+        assert [each.code for each in Run.open(tmp_path / "run").findings()] == ["no_lensing"]
+
+
 def test_cross_spectra_can_reach_the_largest_scales():
     channels = [{"frequency": nu, "noise": 5} for nu in (30, 95, 150, 220)]
     low = SpectraSimulation(channels, mask=0.5, lmin=2, lmax=46).realize(0)

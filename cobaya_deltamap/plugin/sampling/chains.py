@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import json
 import logging
 import os
 import re
@@ -17,7 +16,7 @@ from cobaya.sampler import get_sampler_name_and_class
 from getdist import MCSamples
 
 from cobaya_deltamap.base.errors import InputError
-from cobaya_deltamap.base.findings import Finding, from_entries, note
+from cobaya_deltamap.base.findings import Finding, note
 from cobaya_deltamap.base.severities import Severity
 from cobaya_deltamap.files.datasets.checksum import checksum
 from cobaya_deltamap.files.datasets.finding_keys import read_findings
@@ -25,7 +24,7 @@ from cobaya_deltamap.files.datasets.reader import open_dataset, read_provenance
 from cobaya_deltamap.files.section import Section
 from cobaya_deltamap.plugin.likelihood.parameter_info import run_name
 from cobaya_deltamap.plugin.paths import find_dataset, is_built_in
-from cobaya_deltamap.plugin.run_findings import KIND
+from cobaya_deltamap.plugin.run_findings import KIND, kept_findings
 from cobaya_deltamap.simulation.simulator import built_in_simulation
 
 from .chain_files import Table, chain_file, losses, read_record, sample_tables
@@ -257,9 +256,10 @@ class Run:
             self._dataset(each) for each in self.likelihoods if not is_built_in(each["dataset"])
         )
         kept = [finding for each in datasets if each for finding in read_findings(each)]
-        for run in filter(None, (self._parent, self)):
-            with contextlib.suppress(FileNotFoundError):
-                kept += from_entries(json.loads(run.file(KIND).read_bytes()))
+        post = self._input.get("post") or {}
+        mended = post.get("remove") or (post.get("add") or {}).get("theory")
+        kept += self._parent.findings() if self._parent and not mended else []
+        kept += kept_findings(self.file(KIND))
         return [finding for finding in dict.fromkeys(kept) if finding.severity is Severity.SERIOUS]
 
     def _dataset(self, options: Mapping[str, Any]) -> Section | None:

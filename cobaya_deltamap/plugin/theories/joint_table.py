@@ -104,4 +104,4 @@ def _check(theory: Any, bench: Bench, table: Source, runs: SharedRuns, sampler: 
         )
         finding = Finding("table_inaccurate", message, remedy)
     note(*[finding] * mpi.is_main_process())
-    keep(finding)
+    keep(finding, settling="table_inaccurate")
