@@ -92,7 +92,11 @@ class Choice:
 
     @cached_property
     def posterior(self) -> Posterior:
-        return Posterior(self.dataset, model=self.model, progress=True)
+        """The calibration has to know the values of the channels' own parameters."""
+        held = {
+            p.name: self.values[p.name] for p in self.model.systematics if p.name in self.values
+        }
+        return Posterior(self.dataset, model=self.model.holding(held), progress=True)
 
     @property
     def point(self) -> dict[str, float]:

@@ -186,11 +186,14 @@ def test_a_run_tells_the_calibration_what_it_fixes(flawless, tmp_path):
         "gain_140GHz": 1.01,
         "angle_100GHz": {"prior": {"dist": "norm", "loc": 0, "scale": 0.01}},
     }
+    params["shift_60GHz"] = {"prior": {"min": 0.0, "max": 0.02}}
     run = model(params=params, dataset=str(path), parts="wavelet", **ON)
-    priors = {"gain_140GHz": 1.01, "angle_100GHz": [0, 0.01]}
+    priors = {"gain_140GHz": 1.01, "angle_100GHz": [0, 0.01], "shift_60GHz": [0.01, 0.02 / 12**0.5]}
     expected = measured(load_dataset(path), priors=priors, parts="wavelet")
     for kind, offsets in run.likelihood[NAME].posterior.calibration.offsets.items():
         np.testing.assert_allclose(offsets, expected.offsets[kind], atol=1e-9)
+    with pytest.raises(InputError, match="gain_140GHz is about 0"):
+        measured(flawless, priors={"gain_140GHz": 0})
 
 
 def test_a_survey_states_errors_for_one_channel_or_for_all(tmp_path):

@@ -5,7 +5,6 @@ between fits with --fix r=... Exits with status 3 if r is not to be trusted.
 """
 
 import argparse
-from dataclasses import replace
 
 from cobaya_deltamap.analysis.fisher import fisher_errors
 from cobaya_deltamap.analysis.fitting import ESTIMATORS, fit
@@ -31,8 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> None:
     fixed = dict(arguments.fix)
     choice = Choice.of(arguments, fixed)
-    of_channels = {p.name: fixed[p.name] for p in choice.model.systematics if p.name in fixed}
-    posterior = replace(choice, model=choice.model.holding(of_channels)).posterior  # to calibrate
+    posterior = choice.posterior
     found = fit(
         posterior,
         estimator=arguments.estimator,

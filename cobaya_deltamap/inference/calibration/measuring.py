@@ -90,12 +90,16 @@ def _of_parameter(channel: Channel, kind: str, model: Model) -> tuple[float, flo
 
     The other channels are calibrated against this one, so it must be where the model holds it.
     """
-    widest = _EXPLICIT * _default(channel, kind)
-    if not (prior := model.known_systematics.get(f"{kind}_{channel.label}")):
+    name, widest = f"{kind}_{channel.label}", _EXPLICIT * _default(channel, kind)
+    if not (prior := model.systematic_priors.get(name)):
+        return 0.0, widest
+    if kind == "gain" and prior.mean <= 0:
+        raise InputError(f"{name} is about {prior.mean:g}, but a gain is a factor near 1.")
+    if prior.width >= widest:
         return 0.0, widest
     if kind == "gain":
-        return float(np.log(abs(prior.mean))), min(prior.width / abs(prior.mean), widest)
-    return prior.mean, min(prior.width, widest)
+        return float(np.log(prior.mean)), prior.width / prior.mean
+    return prior.mean, prior.width
 
 
 def _measure(

@@ -130,10 +130,12 @@ class Model:
         return [p.name for p in self.parameters if self.priors.get(p.name, Prior(0, 1)).width]
 
     @property
-    def known_systematics(self) -> dict[str, Prior]:
-        """Those of the `systematics` that are fixed or Gaussian."""
-        names = {p.name for p in self.systematics}.difference(self.run.tied if self.run else ())
-        return {name: prior for name, prior in self.priors.items() if name in names}
+    def systematic_priors(self) -> dict[str, Prior]:
+        """The mean and the rms of the prior of each of the `systematics`."""
+        names, tied = {p.name for p in self.systematics}, self.run.tied if self.run else ()
+        found = {p.name: Prior.like_flat(p.minimum, p.maximum) for p in self.parameters}
+        found |= {name: prior for name, prior in self.priors.items() if name not in tied}
+        return {name: found[name] for name in names}
 
     def log_prior(self, params: Point) -> float:
         """Up to a constant, and without the ranges."""

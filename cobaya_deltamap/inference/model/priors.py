@@ -25,6 +25,11 @@ class Prior:
             raise InputError(f"priors: {name} takes a value, or [mean, standard deviation].")
         return cls(*map(float, numbers))
 
+    @classmethod
+    def like_flat(cls, low: float, high: float) -> "Prior":
+        """With the mean and the rms of a flat one."""
+        return cls((low + high) / 2, (high - low) / 12**0.5)
+
     def record(self) -> Any:
         """What `of` reads."""
         return [self.mean, self.width] if self.width else self.mean

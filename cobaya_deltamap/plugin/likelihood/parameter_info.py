@@ -17,6 +17,7 @@ from cobaya_deltamap.plugin.internals import (
     param_info,
     recorded_params,
 )
+from cobaya_deltamap.plugin.prior_range import prior_range
 from cobaya_deltamap.plugin.theories.fast_camb import FastCAMB, leaves_tau_open, own_model
 
 SHARED = ("r", "tau")
@@ -139,9 +140,12 @@ def departures(
 
 
 def plain_priors(run: Any, names: Iterable[str], prefix: str) -> dict[str, Prior]:
-    """Of those of our parameters `names` that Cobaya's `run` fixes, or gives a Gaussian prior."""
+    """Of those of our parameters `names` that Cobaya's `run` fixes or samples. Any but a Gaussian
+    counts as flat over its range."""
     found = {name: Prior(value) for name, value in run.parameterization.constant_params().items()}
     for name, pdf in zip(run.prior.params, run.prior.pdf, strict=True):
         if pdf.dist.name == "norm":
             found[name] = Prior(float(pdf.mean()), float(pdf.std()))
+        else:
+            found[name] = Prior.like_flat(*prior_range(pdf).tolist())
     return {name: found[key] for name in names if (key := run_name(name, prefix)) in found}

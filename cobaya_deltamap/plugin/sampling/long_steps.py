@@ -8,6 +8,7 @@ from cobaya.model import LogPosterior
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.plugin.internals import check_sampler
+from cobaya_deltamap.plugin.prior_range import prior_range
 
 from .best_fit import approximate_samples, widened
 from .proposals import Proposals, blind_step
@@ -22,7 +23,6 @@ _WEIGHT_OF_R, _WEIGHT_OF_OTHERS = 1.5, 0.3
 _GROWTH = 1.25  # of the chain, from one fit of the surrogate to the next
 _DISPERSION = 2.0  # of the starting points, over the posterior's width
 _GAUSSIAN_SAMPLES = 1000
-_ALL_BUT = 1 - 1e-9  # the share of an unbounded prior that stands for the whole of it
 
 
 def long_steps(sampler: Any) -> None:
@@ -177,12 +177,6 @@ class _LongSteps:
         if not accept and np.isfinite(result.logpost):
             self._rejected.append(np.append(trial, result.logpost / sampler.temperature))
         return accept
-
-
-def prior_range(prior: Any) -> Array:
-    """The ends of a prior, which for an unbounded one are far out."""
-    ends = np.array(prior.support(), float)
-    return np.where(np.isfinite(ends), ends, prior.interval(_ALL_BUT))
 
 
 def _weights(names: list[str], blocks: list[list[int]], oversampling: list[int]) -> Array:

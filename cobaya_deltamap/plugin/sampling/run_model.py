@@ -20,10 +20,10 @@ from cobaya_deltamap.physics.cosmology import Cosmology, Point
 from cobaya_deltamap.physics.interpolation import on_lattice
 from cobaya_deltamap.plugin.internals import param_info, suppliers
 from cobaya_deltamap.plugin.likelihood.parameter_info import run_name
+from cobaya_deltamap.plugin.prior_range import prior_range
 from cobaya_deltamap.plugin.theories.fast_camb import FastCAMB
 from cobaya_deltamap.plugin.theories.parameter_routes import evaluate_theory
 
-from .long_steps import prior_range
 from .rebuilding import Rebuilt
 
 _LEAST_S = 1e-3

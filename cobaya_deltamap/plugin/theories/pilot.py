@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from cobaya_deltamap.base.arrays import Array
+from cobaya_deltamap.plugin.prior_range import prior_range
 from cobaya_deltamap.plugin.sampling.best_fit import approximate_samples, widened
-from cobaya_deltamap.plugin.sampling.long_steps import LARGEST_PRIOR_CHANGE, prior_range
+from cobaya_deltamap.plugin.sampling.long_steps import LARGEST_PRIOR_CHANGE
 from cobaya_deltamap.plugin.sampling.proposals import Proposals
 
 _DRAWS, _STARTS, _WALKERS = 500, 100, 24
