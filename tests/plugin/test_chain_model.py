@@ -163,12 +163,15 @@ def test_options_change_the_runs_cosmology_and_keep_its_amplitude(command, data,
         assert chain["r"] == pytest.approx(plain["r"], rel=2e-3)
 
 
-def test_an_option_frees_the_lensing_or_is_refused_if_no_code_takes_it(command, data, tmp_path):
+@pytest.mark.parametrize("name", ["s", "A_lens"])
+def test_an_option_frees_the_lensing_or_is_refused_if_no_code_takes_it(
+    command, data, tmp_path, name
+):
     narrow = {"prior": {"dist": "norm", "loc": 1, "scale": 1e-3}}
-    evaluated(data, f"{tmp_path}/", {"table": theories.Table}, HELD | {"s": 1, "A_lens": narrow})
+    evaluated(data, f"{tmp_path}/", {"table": theories.Table}, HELD | {"s": 1} | {name: narrow})
     line = "fit", data, "--json", "--chain", f"{tmp_path}/"
-    found = json.loads(command(*line, "--free", "A_lens").out.splitlines()[-1])
-    assert abs(found["A_lens"] - 1) > 0.01
+    found = json.loads(command(*line, "--free", name).out.splitlines()[-1])
+    assert abs(found[name] - 1) > 0.01
     assert (
         "cannot be given ns, tau"
         in command(*line, "--cosmology", "tau=0.04", "ns=0.9", status=1).err

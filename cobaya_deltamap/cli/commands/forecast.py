@@ -28,7 +28,9 @@ _FORMATS = ("png", "pdf", "svg")
 
 def configure(parser: argparse.ArgumentParser) -> None:
     common.add_dataset(parser, optional=True)
-    parser.add_argument("--r", type=float, help="the true r (default: 0, or the best of --chain)")
+    parser.add_argument(
+        "--r", type=float, help="the true r (default: 0, or for a DATASET that of --chain)"
+    )
     common.add_values(
         parser,
         "--params",

@@ -77,9 +77,9 @@ def change_cosmology(
             "value": f"lambda tau: {constants['As'] * math.exp(-2 * tau)} * np.exp(2 * tau)"
         }
     prefix = block["param_prefix"] or ""
-    lensing = run_name(LENSING.name, prefix)
-    if {"s", LENSING.name} & set(free) and _is_gaussian(params.get(lensing, {})):
-        params[lensing] = {"value": 1.0}  # as without a chain, that ends the prior on the lensing
+    if freed := {*FACTORS} & {*free}:  # as without a chain, that ends the prior on the lensing
+        for key in (run_name(own, prefix) for own in {*freed, LENSING.name}):
+            params |= {key: {"value": 1.0}} if _is_gaussian(params.get(key, {})) else {}
     for key, value in values.items():
         if key in params or key in FREEABLE:
             params[run_name(key, prefix) if key in FREEABLE else key] = {"value": value}
