@@ -197,6 +197,7 @@ def test_an_edit_under_an_option_is_kept_when_that_is_dropped_and_the_option_is_
     settled(**options)
     with editing(Path("out/dataset.yaml")) as content:
         content["priors"]["beta_d"] = 1.55
+        content["Options"] = {k.title(): v for k, v in content.pop("options").items()}
     assert "gain_150GHz" in [p.name for p in settled(**options).parameters]
     expected = resolve(load_dataset("out"), usual, priors={"beta_d": 1.55})
     assert settled().record() == expected.record()

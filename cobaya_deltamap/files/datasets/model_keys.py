@@ -34,6 +34,7 @@ def read_stated(top: Section) -> dict[str, Any]:
     stated = {key: typed(top.raw(key)) for key in MODEL_KEYS if key in top}
     if "options" in top:
         options = top.section("options", _OPTIONS)
+        stated["options"] = {name: typed(options.raw(name)) for name in _OPTIONS if name in options}
         if "self_calibration" in options:
             stated["options"]["self_calibration"] = options.flag("self_calibration")
     return stated.pop("options", {}) | stated | {"cosmology": read_cosmology(top)}

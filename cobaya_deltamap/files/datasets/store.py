@@ -14,6 +14,7 @@ from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.data.smoothed_dataset import SmoothedDataset
 from cobaya_deltamap.files.output import staged, write_whole
+from cobaya_deltamap.files.text import respelled
 from cobaya_deltamap.inference.model.model import Model
 from cobaya_deltamap.inference.model.resolve import check_changes, resolve, stated_model
 
@@ -80,7 +81,7 @@ def save_dataset(
 def store_model(folder: Path, model: Model) -> None:
     """Put `model` in the place of the one that the dataset in `folder` states."""
     path = folder / DATASET_FILE
-    kept = yaml.safe_load(path.read_bytes())
+    kept = respelled(yaml.safe_load(path.read_bytes()), MODEL_KEYS, str(path))
     entries = dict.fromkeys(MODEL_KEYS) | model_entries(model)
     write_whole(path, _text({k: v for k, v in (kept | entries).items() if v or k not in entries}))
 
