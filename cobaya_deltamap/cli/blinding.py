@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from cobaya_deltamap.base.errors import InputError
-from cobaya_deltamap.files.blinding import is_blind
+from cobaya_deltamap.files.blinding import folder_of_dataset, is_blind
 
 _WORK_BLINDLY = ("check", "robustness", "null-test")
 
@@ -21,17 +21,11 @@ def runs_blind(command: str, arguments: argparse.Namespace) -> bool:
             raise _refusal(folder, f"the chain {root}")
     named = getattr(arguments, "dataset", None)
     for dataset in filter(None, named if isinstance(named, list) else [named]):
-        if is_blind(folder := _folder_of_dataset(dataset)):
+        if is_blind(folder := folder_of_dataset(dataset)):
             if command not in _WORK_BLINDLY:
                 raise _refusal(folder, f"`{command}`")
             return True
     return False
-
-
-def _folder_of_dataset(dataset: str) -> Path:
-    path = Path(dataset).expanduser()
-    path = path.resolve() if path.is_symlink() else path
-    return path if path.is_dir() else path.parent
 
 
 def _folders_of_chain(root: str) -> Iterator[Path]:
@@ -46,7 +40,7 @@ def _folders_of_chain(root: str) -> Iterator[Path]:
         for options in chain.likelihoods:
             if not is_built_in(options["dataset"]):
                 found = find_dataset(options, record.parent)
-                yield _folder_of_dataset(found or str(options["dataset"]))
+                yield folder_of_dataset(found or str(options["dataset"]))
 
 
 def _refusal(folder: Path, what: str) -> InputError:

@@ -29,6 +29,13 @@ def blinding_record(folder: Path) -> list[Event]:
     return [{"action": BLINDED, "time": None, "by": None}]
 
 
+def folder_of_dataset(dataset: str) -> Path:
+    """The one whose record holds for it, whether it is named by its folder, its file or a link."""
+    path = Path(dataset).expanduser()
+    path = path.resolve() if path.is_symlink() else path
+    return path if path.is_dir() else path.parent
+
+
 def is_blind(folder: Path) -> bool:
     return any(event["action"] != UNBLINDED for event in blinding_record(folder)[-1:])
 

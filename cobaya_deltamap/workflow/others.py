@@ -11,6 +11,7 @@ from cobaya.log import LoggedError
 from cobaya.yaml import InputSyntaxError, yaml_dump, yaml_load_file
 
 from cobaya_deltamap.base.errors import InputError
+from cobaya_deltamap.files.blinding import folder_of_dataset
 from cobaya_deltamap.plugin.theories.fast_camb import is_ours
 from cobaya_deltamap.plugin.theories.served import R002
 from cobaya_deltamap.results import Summary
@@ -55,8 +56,7 @@ class Others:
     def folders(self) -> list[Path]:
         """Those of the datasets of further Delta-map likelihoods."""
         blocks = (b for b in self.blocks.get("likelihood", {}).values() if isinstance(b, Mapping))
-        named = (Path(str(b["dataset"])).expanduser().resolve() for b in blocks if b.get("dataset"))
-        return [path if path.is_dir() else path.parent for path in named]
+        return [folder_of_dataset(str(b["dataset"])).resolve() for b in blocks if b.get("dataset")]
 
     @property
     def digest(self) -> str:
