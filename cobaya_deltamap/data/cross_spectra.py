@@ -68,6 +68,11 @@ class CrossSpectra:
         return cls(windows=flat[first], window_rows=matrices, **arrays)
 
     @property
+    def delensed_by(self) -> Array | float:
+        """`removed`, or zero without a template."""
+        return 0.0 if self.removed is None else self.removed
+
+    @property
     def likelihood(self) -> str:
         """The best one that these arrays allow."""
         if self.covariance is None:

@@ -8,6 +8,8 @@ import numpy as np
 from cobaya_deltamap.base.arrays import Array
 
 TESTS = ("power", "gain", "angle", "EB")
+BY_CHANCE = 3.0
+"""The most σ in one band that are put down to chance."""
 
 
 @dataclass(frozen=True, eq=False)

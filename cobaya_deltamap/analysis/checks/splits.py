@@ -6,11 +6,10 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.findings import RARE, Finding
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
-from cobaya_deltamap.data.split_tests import TESTS, SplitTests
+from cobaya_deltamap.data.split_tests import BY_CHANCE, TESTS, SplitTests
 
 CLEANED = "cleaned CMB"
 _HARMFUL = 0.05  # of one channel's noise power, which can move r by 0.4σ
-_STANDING_OUT = 3.0  # σ
 _CAUSES = {
     "power": (
         "have a power that no smooth noise explains",
@@ -56,7 +55,7 @@ def split_findings(dataset: Dataset) -> list[Finding]:
 def _multipoles(ell: Array, sigmas: Array) -> str:
     """Those of the bands that stand out."""
     sizes = np.nan_to_num(np.abs(sigmas))
-    bands = ell[sizes >= min(_STANDING_OUT, 0.7 * sizes.max())]
+    bands = ell[sizes >= min(BY_CHANCE, 0.7 * sizes.max())]
     return f"ℓ = {bands[0, 0]} to {bands[-1, 2]}"
 
 

@@ -184,9 +184,8 @@ def _evened(spectra: CrossSpectra) -> CrossSpectra:
         return values - cmb + smooth * (cmb / smooth).mean(axis=(1, 2), keepdims=True)
 
     of_e, of_b = map(spectra.binned, reference_spectra().scalar)
-    whole = spectra.values + (0.0 if spectra.removed is None else spectra.removed)
     ee = None if spectra.ee is None else even(spectra.ee, of_e)
-    return replace(spectra, values=even(whole, of_b), ee=ee)
+    return replace(spectra, values=even(spectra.values + spectra.delensed_by, of_b), ee=ee)
 
 
 def _angles(parts: Sequence[Products], columns: Array, widths: Array) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ def eb_data(spectra: CrossSpectra, likelihood: BandLikelihood, model: SkyModel) 
     A lensing template is not subtracted from EB, so the BB that goes with that is the whole.
     """
     assert spectra.ee is not None and spectra.eb is not None
-    products = FieldProducts(spectra.ee, spectra.eb, spectra.values + _removed(spectra))
+    products = FieldProducts(spectra.ee, spectra.eb, spectra.values + spectra.delensed_by)
     columns = np.einsum("bii->bi", spectra.smooth_foreground())[..., None] ** 0.5
     columns = columns * mean_columns(model)
     if spectra.likelihood == GAUSSIAN:
@@ -28,10 +28,6 @@ def eb_data(spectra: CrossSpectra, likelihood: BandLikelihood, model: SkyModel) 
         return EbData.from_covariance(products, likelihood.whitener, columns, spectra.eb_covariance)
     assert spectra.noise is not None
     return EbData.from_modes(products, spectra.noise, columns, spectra.mode_counts())
-
-
-def _removed(spectra: CrossSpectra) -> Array | float:
-    return 0.0 if spectra.removed is None else spectra.removed
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +53,7 @@ class TurningSpectra:
         cls, spectra: CrossSpectra, likelihood: BandLikelihood, model: SkyModel
     ) -> "TurningSpectra":
         data = eb_data(spectra, likelihood, model)
-        return cls(likelihood, data.products, AngleFit.of(data), _removed(spectra))
+        return cls(likelihood, data.products, AngleFit.of(data), spectra.delensed_by)
 
     def at(self, angles: Array) -> AlignedSpectra:
         """For `angles` in radians."""

@@ -8,7 +8,7 @@ from scipy import stats
 
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.data.cells import Cells
-from cobaya_deltamap.data.split_tests import TESTS, SplitTests
+from cobaya_deltamap.data.split_tests import BY_CHANCE, TESTS, SplitTests
 from cobaya_deltamap.preparation.masked.exact.projector import ExactProjector, ExactValues
 from cobaya_deltamap.preparation.masked.wavelet.projector import WaveletProjector, WaveletValues
 
@@ -16,8 +16,6 @@ from .bands import BandProducts, as_numbers, whitening
 from .differences import contrasts, independent, sky_weights
 from .exact import exact_sigmas
 from .power import SmoothPower
-
-_BY_CHANCE = 3.0  # σ in one band
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +44,7 @@ class Tally:
             chi2 = (sigmas * np.linalg.solve(correlation, sigmas.T).T).sum(axis=1)
             self.sigmas[row, test] = sigmas[chi2.argmax()]
             self.sums[row, test] = chi2.sum(), sigmas.size, modes.sum() * len(sigmas)
-            beyond_chance = np.maximum(sigmas**2 - _BY_CHANCE**2, 0).mean(axis=0)
+            beyond_chance = np.maximum(sigmas**2 - BY_CHANCE**2, 0).mean(axis=0)
             self.shares[row, test] = (beyond_chance / modes).max()
 
 
