@@ -27,7 +27,6 @@ _SERIOUS = (
     "missing_transfer_function",
     "repeated_map",
     "shared_split_noise",
-    "suspect_input",
     "unequal_beams",
     # Preparation
     "aliasing",

@@ -28,7 +28,7 @@ OPEN_CODES = frozenset(
     misordered_mask missing_transfer_function modes_counted_twice modes_lost modes_may_count_twice
     negative_values noise_correlation_ignored noise_correlation_uncertain noise_spectrum_unstated
     old_preparation paper_preparation part_left_out poor_fit repeated_map
-    shared_split_noise singular_covariance stale_chain stated_prior suspect_input
+    shared_split_noise singular_covariance stale_chain stated_prior
     splits_differ splits_differ_slightly
     simulations_biased simulations_fail_check simulations_left_out simulations_not_covered
     small_bias

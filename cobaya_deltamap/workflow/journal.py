@@ -81,4 +81,4 @@ class Journal:
 
 
 def findings_of(entry: Summary) -> list[Finding]:
-    return list(from_entries(entry.get("findings", ())))
+    return from_entries(entry.get("findings", ()))

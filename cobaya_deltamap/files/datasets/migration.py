@@ -69,8 +69,11 @@ def _squared_beams(arrays: dict[str, Array], rows: Sequence[int]) -> Array:
 def migrated(dataset: Dataset) -> Dataset:
     """With what an earlier release did not store. Any other dataset stays as it is."""
     known = {finding.code for finding in dataset.findings}
-    applying = {SMOOTHED_FIRST: _smoothed_first(dataset), _RAISE_UNKNOWN: _raise_unknown(dataset)}
-    applying[_SOURCES_LEFT] = _sources_left(dataset)
+    applying = {
+        SMOOTHED_FIRST: _smoothed_first(dataset),
+        _RAISE_UNKNOWN: _raise_unknown(dataset),
+        _SOURCES_LEFT: _sources_left(dataset),
+    }
     new = [finding for finding, holds in applying.items() if holds and finding.code not in known]
     return replace(dataset, findings=(*dataset.findings, *new))
 

@@ -129,7 +129,7 @@ class Model:
         """The names of the parameters that vary."""
         return [p.name for p in self.parameters if self.priors.get(p.name, Prior(0, 1)).width]
 
-    @property
+    @cached_property
     def systematic_priors(self) -> dict[str, Prior]:
         """The mean and the rms of the prior of each of the `systematics`."""
         names, tied = {p.name for p in self.systematics}, self.run.tied if self.run else ()
