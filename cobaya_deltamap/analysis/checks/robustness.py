@@ -13,6 +13,7 @@ from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.findings import Finding, collecting
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.inference.posterior import Posterior
+from cobaya_deltamap.inference.sky.sky_model import scatter_names
 
 from .expansion_order import INCONCLUSIVE
 from .wider_mask import BRIGHT_SHARE, without_bright_sky
@@ -24,8 +25,6 @@ BY_CHANCE = 3.5
 _KNOWN_SCATTER = 3.0  # times the typical rms of an index, up to which r is known to hold
 _WIDEST_SCATTER = 4.5
 _REJECTED = 9.0  # in −2 ln L
-_VARIANCES = ("sigma_", "corr_", "turned_")
-"""These are held. With fewer data a fit can take one to zero, and r then gains what that had."""
 
 
 @dataclass(frozen=True)
@@ -113,7 +112,8 @@ def _vary(dataset: Dataset, posterior: Posterior, options: Mapping[str, Any]) ->
             continue
         names = [*other.stated_values]  # τ, without an exact part
         if "prior_slope" not in settings:
-            names += [name for name in other.start if name.startswith(_VARIANCES)]
+            # With fewer data a fit can take a scatter to zero, and r then gains what that had.
+            names += scatter_names(other.options)
         held = {name: best.params[name] for name in names}
         found = fit(other, estimator="joint", fixed=held, start=best, negative_r=True)
         shift = found.params["r"] - best.params["r"]
@@ -134,7 +134,8 @@ def _scattered(posterior: Posterior, best: Fit) -> list[str]:
 
     One index can stand in for another, so all are held within the known range at once.
     """
-    typical = {p.name: p.start for p in posterior.parameters if p.name.startswith("sigma_")}
+    scatters = [name for name in scatter_names(posterior.options) if name.startswith("sigma_")]
+    typical = {name: posterior.start[name] for name in scatters}
     if not (wide := [k for k, rms in typical.items() if best.params[k] > _WIDEST_SCATTER * rms]):
         return []
     known = {name: min(best.params[name], _KNOWN_SCATTER * rms) for name, rms in typical.items()}

@@ -40,6 +40,13 @@ def foreground_parameters(options: Options) -> list[Parameter]:
     return found
 
 
+def scatter_names(options: Options) -> list[str]:
+    """Those of `foreground_parameters` that set how the spectra vary about their means."""
+    components = parse_foregrounds(options.foregrounds)
+    of_means = {p.name for c in components for p in (*c.parameters, *curvature_parameters(c))}
+    return [p.name for p in foreground_parameters(options) if p.name not in of_means]
+
+
 def _main(components: Sequence[Component]) -> list[Component]:
     """The dust: of those that vary, one whose spectrum rises, and then the most varied."""
     varying = [c for c in components if c.varying]
