@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from cobaya_deltamap.base.errors import InputError
 from cobaya_deltamap.base.findings import Finding, note
-from cobaya_deltamap.base.parameters import LENSING
+from cobaya_deltamap.base.parameters import LENSING, Parameter
 from cobaya_deltamap.data.dataset import Dataset
 from cobaya_deltamap.data.systematics import systematic_parameters
 from cobaya_deltamap.files.datasets.store import load_dataset
@@ -140,6 +140,10 @@ def _check_values(model: Model, values: Mapping[str, float]) -> None:
     parameters = {p.name: p for p in model.parameters}
     for name in values.keys() & PLANCK_2018.keys() - parameters.keys():
         raise InputError(f"{name} is no parameter of this fit. Set it with --cosmology.")
+    check_ranges(parameters, values)
+
+
+def check_ranges(parameters: Mapping[str, Parameter], values: Mapping[str, float]) -> None:
     for p in (parameters[name] for name in values if name in parameters):
         if not p.minimum <= values[p.name] <= p.maximum:
             message = f"{p.name} is outside its usual range, {p.minimum:g} to {p.maximum:g}."

@@ -55,6 +55,7 @@ def test_an_error_of_the_instrument_biases_r_unless_it_is_freed(command):
     expected = forecast(Simulation(r=0, systematics={"gain_140GHz": 1.001}))
     assert held["bias_r"] == pytest.approx(expected.bias_r, rel=0.01)
     assert abs(free["bias_r"]) < 0.1 * held["bias_r"]
+    assert "gain_140GHz is outside its usual" in command(*words[:-1], "gain_140GHz=1.6").err
 
 
 def test_several_instruments_give_one_table_and_one_figure(command, tmp_path):

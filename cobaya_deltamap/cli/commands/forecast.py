@@ -16,8 +16,9 @@ from pathlib import Path
 from cobaya_deltamap.analysis.forecasting import Forecast, forecast, mean_forecast
 from cobaya_deltamap.base.errors import InputError, choose
 from cobaya_deltamap.cli import common, instrument, output, sky
-from cobaya_deltamap.cli.choice import Choice
+from cobaya_deltamap.cli.choice import Choice, check_ranges
 from cobaya_deltamap.cli.proposal import Proposal, of_the_sky, proposals
+from cobaya_deltamap.data.systematics import systematic_parameters
 from cobaya_deltamap.files.output import refuse_overwrite, require_writable, staged
 from cobaya_deltamap.inference.model.resolve import resolve
 from cobaya_deltamap.physics.cosmological_model import FREEABLE
@@ -110,7 +111,9 @@ def _forecast(
     """`before` is the previous instrument's."""
     expectation = proposal.simulation.expectation()
     # The sky's errors are not the model's parameters, or the fit would take them out again.
-    fitted = {k: v for k, v in values.items() if k == "r" or k not in of_the_sky(values)}
+    true = {k: v for k, v in of_the_sky(values).items() if k != "r"}
+    fitted = {k: v for k, v in values.items() if k not in true}
+    check_ranges(FREEABLE | systematic_parameters(expectation.dataset.channels), true)
     choice = Choice.of(arguments, fitted, expectation.dataset)
     held = FREEABLE.keys() & values.keys() - set(choice.model.cosmology.free)
     model = resolve(choice.dataset, choice.model, cosmology={k: values[k] for k in held})
