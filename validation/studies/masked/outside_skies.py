@@ -16,11 +16,11 @@ import numpy as np
 import yaml
 from astropy.io import fits
 
-from cobaya_deltamap import Dataset, load_dataset, prepare
+from cobaya_deltamap import Dataset, forecast, load_dataset, prepare
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.simulation.presets import survey_preset
 from validation.harness.report import offset, spread
-from validation.harness.skies import planck_mask
+from validation.harness.skies import litebird, planck_mask
 from validation.harness.study import TEMPLATES, Results, Study
 from validation.harness.verdict import verdict
 
@@ -84,9 +84,12 @@ def ensemble(study: Study) -> Results:
 def fields(study: Study) -> dict[str, str]:
     found = ensemble(study)
     pulls = (found["r"] - TRUE_R) / found["sigma_r"]
+    own = litebird("d1s1", TRUE_R, 70, LMAX)
+    bias = study.kept("forecasts", "outside_skies", lambda: forecast(own).bias_r)
     return {
+        "outside_forecast": f"{1e3 * (TRUE_R + bias):.2f}",
         "outside_skies": f"{found['r'].size} skies with r = {TRUE_R} give 10³ r = "
         f"{spread(found['r'])}, a bias of {offset(found['r'], TRUE_R)}σ. The errors of `fit` "
         f"average {1e3 * found['sigma_r'].mean():.2f}, and {np.mean(abs(pulls) < 1.96):.0%} of its "
-        f"95% intervals hold the input. τ = {spread(found['tau'], 1, 4)}, for {TRUE_TAU}."
+        f"95% intervals hold the input. τ = {spread(found['tau'], 1, 4)}, for {TRUE_TAU}.",
     }
