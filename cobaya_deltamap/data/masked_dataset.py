@@ -170,6 +170,15 @@ class MaskedDataset(Dataset):
             power = (self.maps**2).sum(axis=(1, 2))
         return np.sqrt(power / (8 * np.pi * self.sky_fraction))
 
+    @property
+    def with_splits(self) -> Array:
+        """Whether each channel had any."""
+        if self.cells:
+            return self.cells.splits > 1
+        if self.split_tests:
+            return np.isfinite(self.split_tests.p_values[:-1]).any(axis=1)
+        return np.zeros(len(self.channels), bool)
+
     def select(self, names: Sequence[str]) -> "MaskedDataset":
         rows, whole = [self.index(name) for name in names], self.noise_correlation
         cells = self.cells and self.cells.select(rows)

@@ -102,6 +102,20 @@ def test_a_flawless_survey_keeps_its_r_its_error_and_its_path(flawless):
     assert calibrated.calibration.offsets["noise"].mean() == pytest.approx(0, abs=0.01)
 
 
+@pytest.mark.parametrize("splits", [1, 2])
+def test_few_channels_all_keep_the_1_over_f_that_some_of_them_show(splits):
+    bands = zip((40, 60, 100, 140, 230, 340), (20, 12, 5, 4, 8, 18), strict=True)
+    channels = [{"frequency": nu, "noise": noise, "fwhm_arcmin": 30} for nu, noise in bands]
+    own = SurveySimulation(channels, **SMALL | {"exact_lmax": 11}, flawed=1, splits=splits)
+    for seed in (5, 6, 11, 19):  # in these, each channel's own shape fits as well as a shared one
+        dataset, flaws = own.realize(seed), own.flaws(seed)
+        found, pairs = measured(dataset), zip(dataset.channels, channels, strict=True)
+        levels = np.array([c.noise.level / stated["noise"] for c, stated in pairs])
+        power = (levels * found.values("noise")[0]) ** 2 * found.excess(5)[0]
+        ratios = np.log(power / (flaws.noises**2 * (1 + (flaws.knees / 5) ** flaws.slope)))
+        assert abs(ratios.mean()) < 0.5 and abs(ratios).max() < (1.0 if splits == 1 else 0.5)
+
+
 def test_the_stated_noise_hardly_matters(flawless):
     factors = np.exp(0.1 * np.random.default_rng(0).standard_normal(15))
     right, wrong = measured(flawless), measured(with_noise(flawless, factors))

@@ -67,11 +67,10 @@ class Calibration:
 
     def excess(self, ell: float) -> tuple[Array, Array]:
         """The noise power of B modes at this ℓ over what its level alone gives, with its error."""
-        shapes, response = self.noise.shapes(np.array([ell]))[:, 0], self.response
-        factors = np.exp(response.noise[0, :, 1:] @ shapes)
-        return factors, factors * np.linalg.norm(
-            response.noise_errors[:, 0, :, 1:] @ shapes, axis=0
-        )
+        shapes, response = self.noise.shapes(np.array([ell])).T - self.noise.centres, self.response
+        factors = np.exp((response.noise[0, :, 1:] * shapes).sum(axis=1))
+        errors = (response.noise_errors[:, 0, :, 1:] * shapes).sum(axis=2)
+        return factors, factors * np.linalg.norm(errors, axis=0)
 
     @property
     def findings(self) -> list[Finding]:

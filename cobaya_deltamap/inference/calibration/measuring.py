@@ -124,19 +124,19 @@ def _measure(
 
     shared = getattr(dataset, "noise_correlation", None)
     independent = shared is None or not np.triu(shared, 1).any()
-    noise = NoiseModel.of(widths["noise"], scales, own_shapes=independent)
+    noise = NoiseModel.of(widths["noise"], scales, independent, _measured(dataset, model, parts[0]))
     samples = Samples.of([part.aligned(np.radians(angles)) for part in parts])
     with np.errstate(over="raise", invalid="raise"):
         try:
             found = ResponseFit(samples, columns, noise, widths["gain"], widths["shift"]).solve()
         except FloatingPointError as error:
             raise np.linalg.LinAlgError("the calibration ran off") from error
-    offsets = (found.gains, found.shifts, angles, found.noise[0, :, 0] / 2)
+    offsets = (found.gains, found.shifts, angles, noise.levels(found.noise[0]) / 2)
     errors = (
         found.gain_errors,
         found.shift_errors,
         angle_errors,
-        found.noise_errors[:, 0, :, 0] / 2,
+        noise.levels(found.noise_errors[:, 0]) / 2,
     )
     mixing, _, slopes = columns.slopes(found.means, found.shifts)
     return Calibration(
@@ -170,6 +170,13 @@ def _products(
         parts.append(Products.of_cells(dataset.cells))
         scales += dataset.cells.scales
     return parts, (scales[0], scales[-1])
+
+
+def _measured(dataset: Dataset, model: Model, first: Products) -> Array:
+    """The share of each ℓ in the exact part's noise, for the channels whose splits measured it."""
+    if not isinstance(dataset, MaskedDataset) or model.options.fits_moments:
+        return np.zeros((len(dataset.channels), 0))
+    return np.outer(dataset.with_splits, np.average(first.windows, axis=0, weights=first.modes))
 
 
 def _evened(spectra: CrossSpectra) -> CrossSpectra:

@@ -3,6 +3,7 @@
     ln f(ℓ) = n_0 + Σ_k n_k ln(1 + (knee_k / ℓ)²)
 
 A few fixed knees follow 1/f noise of any knee and slope, or its absence where some was stated.
+Where splits have measured the exact part's mean noise, the knees can only tilt it.
 """
 
 from dataclasses import dataclass
@@ -22,16 +23,23 @@ class NoiseModel:
 
     The parameters of group 0 are the channels' levels. The other `groups` are departures from the
     stated shape, whose widths the data set: one that all channels share, each channel's own, and
-    the same two for a difference between E and B.
+    the same two for a difference between E and B. `centres` has the value of each channel's
+    `shapes` at which its level holds.
     """
 
     knees: Array
     design: Array
     groups: Array
+    centres: Array
 
     @classmethod
-    def of(cls, errors: Array, scales: tuple[float, float], own_shapes: bool) -> "NoiseModel":
-        """For these `errors` of the rms levels, and modes within these `scales` of ℓ."""
+    def of(
+        cls, errors: Array, scales: tuple[float, float], own_shapes: bool, measured: Array
+    ) -> "NoiseModel":
+        """For these `errors` of the rms levels, and modes within these `scales` of ℓ.
+
+        `measured` has, for each channel, the weight of each ℓ in a level that splits have given.
+        """
         low, high = _FIRST * scales[0], max(scales[1], _LAST)
         knees = low * _SPACING ** np.arange(max(np.log(high / low) / np.log(_SPACING), 1))
         free, terms = 1.0 * (errors > 0), np.eye(knees.size + 1)
@@ -46,11 +54,18 @@ class NoiseModel:
         ]
         designs = [np.kron(np.kron(fields, rows), shapes) for fields, rows, shapes in blocks]
         groups = np.repeat(np.arange(len(designs)), [each.shape[1] for each in designs])
-        return cls(knees, np.hstack(designs).reshape(2, errors.size, len(terms), -1), groups)
+        design = np.hstack(designs).reshape(2, errors.size, len(terms), -1)
+        centres = measured @ _shapes(knees, np.arange(measured.shape[1])).T
+        design[:, :, 0] -= np.einsum("ck,fckp->fcp", centres, design[:, :, 1:])
+        return cls(knees, design, groups, centres)
+
+    def levels(self, terms: Array) -> Array:
+        """ln f where each channel's level holds, from its n along the last axis."""
+        return terms[..., 0] + (terms[..., 1:] * self.centres).sum(axis=-1)
 
     def shapes(self, ell: Array) -> Array:
         """The terms of ln f at these multipoles: knees × ℓ."""
-        return np.log1p((self.knees[:, None] / np.maximum(ell, 2)) ** 2)
+        return _shapes(self.knees, ell)
 
     def factors(self, terms: Array, windows: Array) -> tuple[Array, Array]:
         """ln f of groups with these `windows` and `terms` n, and its derivatives in the n.
@@ -62,3 +77,7 @@ class NoiseModel:
         total = weighted.sum(axis=2) + (1 - windows.sum(axis=1))[:, None]
         slopes = np.concatenate([total[..., None], weighted @ shapes.T], axis=2)
         return terms[..., 0] + np.log(total), slopes / total[..., None]
+
+
+def _shapes(knees: Array, ell: Array) -> Array:
+    return np.log1p((knees[:, None] / np.maximum(ell, 2)) ** 2)

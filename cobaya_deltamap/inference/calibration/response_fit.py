@@ -12,6 +12,7 @@ as much more as the data show. Every parameter is scaled to a prior of unit vari
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import combinations_with_replacement
 
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
@@ -128,18 +129,27 @@ class ResponseFit:
         return step, float(step @ found.information @ step + scaled @ scaled)
 
     def _choose_shapes(self, found: _Linear) -> None:
-        """The widths with the highest evidence, for one group after another."""
+        """The widths with the highest evidence, first for the difference between E and B.
 
-        def cost(group: int, width: float) -> float:
+        The channels' own shapes never vary more than the one that they share. Few channels cannot
+        tell the two apart, and those whose noise they do not see would be left without 1/f.
+        """
+
+        def with_widths(shared: int, pair: tuple[float, float]) -> Array:
             widths = self._widths.copy()
-            widths[self._levels][self._noise.groups == group] = width
+            for group, width in zip((shared + 1, shared), pair, strict=True):
+                widths[self._levels][self._noise.groups == group] = width
+            return widths
+
+        def cost(shared: int, pair: tuple[float, float]) -> float:
+            widths = with_widths(shared, pair)
             factor, pull = cho_factor(self._precision(found, widths)), widths * found.pull
             volume = 2 * np.log(factor[0].diagonal()).sum()
-            return volume - pull @ cho_solve(factor, pull) + _SHAPE_COST * bool(width)
+            return volume - pull @ cho_solve(factor, pull) + _SHAPE_COST * np.count_nonzero(pair)
 
-        for group in np.unique(self._noise.groups)[:0:-1].tolist():
-            best = min(_SHAPE_WIDTHS, key=partial(cost, group))
-            self._widths[self._levels][self._noise.groups == group] = best
+        for shared in (3, 1):
+            pairs = combinations_with_replacement(_SHAPE_WIDTHS, 2)
+            self._widths = with_widths(shared, min(pairs, key=partial(cost, shared)))
 
     def _true_noise(self, terms: Array) -> tuple[Array, Array]:
         """N in each sample, and the derivatives of each channel's ln f in its `terms`."""
