@@ -168,6 +168,16 @@ def test_a_value_far_outside_its_prior_is_named_and_not_absorbed(flawless):
     assert not measured(with_errors(wrong, noise=0.3)).findings
 
 
+def test_a_wrong_gain_is_not_shared_out_among_channels_that_measure_it_poorly():
+    bands = zip((27, 39, 93, 145, 225, 280), (35, 21, 2.6, 3.3, 6.3, 16), strict=True)
+    channels = [{"frequency": nu, "noise": noise, "fwhm_arcmin": 30} for nu, noise in bands]
+    options = {"nside": 32, "lmin": 30, "lmax": 64, "mask": 0.2, "faint_source_power": 0}
+    dataset = SurveySimulation(channels, systematics={"gain_93GHz": 1.08}, **options).realize(1)
+    found = measured(dataset)
+    assert np.abs(found.offsets["gain"]).max() < 4 * 0.01
+    assert [each.subject for each in found.findings] == ["93GHz"]
+
+
 def test_an_explicit_parameter_keeps_its_meaning():
     errors = {"gain_140GHz": 1.08, "angle_140GHz": 3.0}
     dataset = SurveySimulation("litebird", lmin=12, systematics=errors, **SMALL).realize(1)

@@ -76,7 +76,7 @@ class Calibration:
     def findings(self) -> list[Finding]:
         """One for the value that lies furthest outside its prior, and drags the others with it."""
         pulls = {
-            (kind, row): abs(self.offsets[kind][row]) / widths[row]
+            (kind, row): self._pull(kind, row)
             for kind, widths in self.priors.items()
             for row in np.flatnonzero(widths * self.own[kind]).tolist()
         }
@@ -89,14 +89,19 @@ class Calibration:
         return [
             Finding(
                 "calibration_outside_prior",
-                f"Channel {name} seems to have {words.format(self.values(kind)[0][row])}, which is "
-                f"{pulls[far[0]]:.0f} times further off than its {kind}_error allows. "
+                f"Channel {name} seems to have {words.format(self.values(kind)[0][row])}, which "
+                f"its {kind}_error rules out at {pulls[far[0]]:.0f}σ. "
                 + f"Also far off: {', '.join(others)}. " * bool(others)
                 + "No channel is corrected.",
                 f"Check its {causes}. If they are right, give it a larger `{kind}_error`.",
                 name,
             )
         ]
+
+    def _pull(self, kind: str, row: int) -> float:
+        """Over the rms that the prior gives a fitted value, which is less where the data are weak."""
+        width, error = self.priors[kind][row], self.errors[kind][row]
+        return float(abs(self.offsets[kind][row]) / max(width**2 - error**2, width**2 / 4) ** 0.5)
 
     def _of_spectra(self) -> list[Finding]:
         """On the largest scales alone, a wrong unit, gain or angle can pass for 1/f noise."""
