@@ -23,6 +23,7 @@ from cobaya_deltamap.base.findings import collecting
 from cobaya_deltamap.data.cross_spectra import CrossSpectra
 from cobaya_deltamap.inference.calibration.correcting import corrected
 from cobaya_deltamap.inference.calibration.measuring import calibrate
+from cobaya_deltamap.inference.model.account import model_findings
 from cobaya_deltamap.inference.model.resolve import resolve
 from cobaya_deltamap.physics.cmb import reference_spectra
 
@@ -154,6 +155,15 @@ def test_noise_that_the_channels_cannot_measure_widens_r(flawless, parts):
         low, middle, high = (posterior.log_likelihood(**point | {"r": r}) for r in (0, 0.05, 0.1))
         errors.append(2 * middle - low - high)
     assert errors[2] > 1.05 * errors[0] and errors[3] < errors[1]
+
+
+def test_a_spectrum_of_the_noise_that_nothing_measures_is_a_finding(flawless):
+    def codes(dataset, *rows):
+        few = dataset.select([dataset.channels[row].name for row in rows])
+        return {each.code for each in model_findings(resolve(few, **ON), few)} - {"stated_prior"}
+
+    assert codes(flawless, 0, 6, 14) == {"noise_spectrum_unstated"}
+    assert not codes(flawless, 0, 6, 9, 14) | codes(with_errors(flawless, noise=0), 0, 6, 14)
 
 
 def test_a_value_far_outside_its_prior_is_named_and_not_absorbed(flawless):

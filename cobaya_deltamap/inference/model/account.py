@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from cobaya_deltamap.base.findings import Finding
 from cobaya_deltamap.base.parameters import Parameter
 from cobaya_deltamap.data.dataset import Dataset
+from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.physics.cosmological_model import describe_settings
 from cobaya_deltamap.physics.foregrounds import Component, parse_foregrounds
 
@@ -63,6 +64,7 @@ def model_findings(model: Model, dataset: Dataset, chosen: bool = False) -> Iter
     """
     options = model.options
     yield from () if chosen else _omissions(model, dataset)
+    yield from _unmeasured_noise(model, dataset)
     if options.determinant != "marginal" and not dataset.noiseless:
         message = f"The {options.determinant} determinant is biased when there is noise."
         yield Finding("biased_determinant", message, "Publish results with marginal.")
@@ -77,6 +79,21 @@ def model_findings(model: Model, dataset: Dataset, chosen: bool = False) -> Iter
             source = f"the published {'prior' if prior.width else 'value'} ({PUBLISHER})"
             message = f"These data hardly measure {name}, so it is {prior}, {source}."
         yield Finding("stated_prior", message, subject=name)
+
+
+def _unmeasured_noise(model: Model, dataset: Dataset) -> Iterator[Finding]:
+    """The calibration measures the noise in the combinations of channels that cancel the sky."""
+    spare = len(dataset.channels) - len(parse_foregrounds(model.options.foregrounds)) - 1
+    if spare > 0 or not (isinstance(dataset, MaskedDataset) and model.options.self_calibration):
+        return
+    pairs = zip(dataset.channels, dataset.with_splits, strict=True)
+    if any(c.noise.level and c.errors.get("noise", 1) and not split for c, split in pairs):
+        yield Finding(
+            "noise_spectrum_unstated",
+            "No combination of these channels cancels the sky, so their noise's spectrum cannot be "
+            "measured. Any 1/f that the survey does not state passes for r.",
+            "Give splits. If the stated noise is right at every multipole, set `noise_error: 0`.",
+        )
 
 
 def _omissions(model: Model, dataset: Dataset) -> Iterator[Finding]:
