@@ -10,6 +10,7 @@ from support import POINT, SCATTERS
 from uncentred import terms
 
 from cobaya_deltamap import Posterior, SurveySimulation, fit, load_dataset, prepare, save_dataset
+from cobaya_deltamap.analysis.checks import diagnostics
 from cobaya_deltamap.files.datasets.migration import migrated
 from cobaya_deltamap.inference.model.resolve import resolve
 from cobaya_deltamap.physics.cmb import reference_spectra
@@ -114,6 +115,7 @@ def test_cells_of_release_0_1_get_todays_prior_and_no_angles(name):
     assert not posterior.findings and not posterior.calibration.offsets["angle"].any()
     assert fit(posterior).converged
     assert "no EB" in dataset.eb_advice and posterior.parts[0].angle_fit() is None
+    assert "no EB" in diagnostics._calibrated_angles(posterior)
 
 
 def test_what_stands_in_for_a_missing_array_is_close_to_it(tmp_path):

@@ -26,6 +26,7 @@ _SIGMAS = 4.0
 _REJECTED = 4.0  # in −2 ln L, at the end of the plausible range
 _NOISY_CHANNEL = 1.3  # residual over stated noise, which is at most 1 on average
 _GROSS = 10.0  # χ² per degree of freedom, before any fit
+_CALIBRATED = "they are part of the calibration."
 _DISTORTED = "the poor fit would distort them."
 
 
@@ -171,7 +172,10 @@ def _calibrated_angles(posterior: Posterior) -> str:
     if posterior.findings:
         return _DISTORTED
     found = posterior.calibration
-    return "they are part of the calibration." if found and found.priors["angle"].all() else ""
+    if not (found and found.priors["angle"].all()):
+        return ""
+    advice = posterior.dataset.eb_advice * (posterior.options.parts != "exact")
+    return f"only an exact part's are calibrated. {advice}" if advice else _CALIBRATED
 
 
 def _freed(posterior: Posterior, angles: Angles | str) -> Posterior | None:
