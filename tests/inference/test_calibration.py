@@ -114,7 +114,8 @@ def test_few_channels_all_keep_the_1_over_f_that_some_of_them_show(splits):
         levels = np.array([c.noise.level / stated["noise"] for c, stated in pairs])
         power = (levels * found.values("noise")[0]) ** 2 * found.excess(5)[0]
         ratios = np.log(power / (flaws.noises**2 * (1 + (flaws.knees / 5) ** flaws.slope)))
-        assert abs(ratios.mean()) < 0.5 and abs(ratios).max() < (1.0 if splits == 1 else 0.5)
+        assert abs(ratios.mean()) < 0.5
+        assert splits == 1 or abs(ratios).max() < 0.5  # only splits see every channel's noise
 
 
 def test_the_stated_noise_hardly_matters(flawless):

@@ -99,7 +99,7 @@ class Calibration:
         ]
 
     def _pull(self, kind: str, row: int) -> float:
-        """Over the rms that the prior gives a fitted value, which is less where the data are weak."""
+        """Over the rms that the prior gives a fitted value. Weak data make that smaller."""
         width, error = self.priors[kind][row], self.errors[kind][row]
         return float(abs(self.offsets[kind][row]) / max(width**2 - error**2, width**2 / 4) ** 0.5)
 
