@@ -8,6 +8,7 @@ from pathlib import Path
 
 from validation.harness.study import ROOT, TEMPLATES, NotMeasured, Study
 from validation.studies.instruments import (
+    few_channels,
     flawed,
     lensing_template,
     shared_noise,
@@ -36,6 +37,7 @@ PAGES = {
     ),
     "validation-instruments": (
         flawed.fields,
+        few_channels.fields,
         splits.fields,
         *uneven_noise.SECTIONS,
         *shared_noise.SECTIONS,

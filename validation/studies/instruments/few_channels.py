@@ -1,0 +1,28 @@
+"""Unstated errors in a survey whose few channels hardly tell their noises apart."""
+
+from cobaya_deltamap import SurveySimulation
+from validation.harness.measuring import HEADER, cells
+from validation.harness.report import table
+from validation.harness.study import Results, Study
+from validation.harness.surveys import FITS, R
+from validation.studies.instruments.flawed import with_check
+
+_CHANNELS = [
+    {"frequency": frequency, "noise": noise, "fwhm_arcmin": 30}
+    for frequency, noise in [(40, 20), (60, 12), (100, 5), (140, 4), (230, 8), (340, 18)]
+]
+
+
+def ensemble(study: Study, splits: int) -> Results:
+    simulation = SurveySimulation(_CHANNELS, r=R, nside=32, lmax=64, flawed=1, splits=splits)
+    return study.run(f"six_flawed_{splits}", simulation, FITS, with_check)
+
+
+def fields(study: Study) -> dict[str, str]:
+    rows = []
+    for splits, label in ((1, "None"), (2, "Two")):
+        found = ensemble(study, splits)
+        passed = found["codes"] == ""
+        kept = {key: values[passed] for key, values in found.items()}
+        rows.append([label, f"{passed.sum()} of {passed.size}", *cells(kept, R)])
+    return {"few_channels": table(("Splits", "Pass the check", *HEADER), rows)}
