@@ -71,12 +71,13 @@ def minimize(
             break
         step = _newton_step(x, gradient, hessian, low, high)
         expected = -0.5 * float(gradient @ step)
-        if not expected >= tolerance:
-            return Minimum(x, value, hessian, bool(np.isfinite(value + expected)))
-        found = _line_search(function, x, value, step, expected, low, high)
-        if found is None:
+        if abs(expected) < tolerance:
+            return Minimum(x, value, hessian, bool(np.isfinite(value)))
+        # Rounding can leave the updates of a very steep function singular, or point them uphill.
+        found = expected > 0 and _line_search(function, x, value, step, expected, low, high)
+        if not found:
             if fresh:  # rounding errors hide a decrease this small
-                return Minimum(x, value, hessian, expected < 1e3 * TOLERANCE)
+                return Minimum(x, value, hessian, abs(expected) < 1e3 * TOLERANCE)
             hessian, fresh = hessian_at(function, x, value), True
             gradient = _gradient(function, x, value, hessian)
             continue
@@ -95,11 +96,14 @@ def _gradient(function: Objective, x: Array, value: float, hessian: Array) -> Ar
 
 
 def _newton_step(x: Array, gradient: Array, hessian: Array, low: Array, high: Array) -> Array:
-    """The Newton step in the variables that are not held against a bound."""
+    """The Newton step in the variables that are not held against a bound, or NaN if there is none."""
     free = ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
     while True:
         step = np.zeros_like(x)
-        step[free] = np.linalg.solve(hessian[free][:, free], -gradient[free])
+        try:
+            step[free] = np.linalg.solve(hessian[free][:, free], -gradient[free])
+        except np.linalg.LinAlgError:
+            return np.full(x.size, np.nan)
         blocked = ((x <= low) & (step < 0)) | ((x >= high) & (step > 0))
         if not blocked.any():
             return step
