@@ -97,6 +97,13 @@ def test_independent_splits_show_none(tmp_path):
     assert load_dataset(from_splits(tmp_path, np.eye(4))).noise_correlation is None
 
 
+def test_unstated_1_over_f_does_not_pass_for_one():
+    channels = [{"frequency": nu, "noise": 5, "fwhm_arcmin": 30} for nu in range(40, 341, 30)]
+    steep = SurveySimulation(channels, nside=16, lmax=9, splits=2, flawed=3)
+    found = [steep.realize(seed).noise_correlation is not None for seed in range(20)]
+    assert sum(found) <= 1  # with 1/f this strong, chance gives about one in a hundred
+
+
 def test_the_exact_part_measures_it_and_each_channel_keeps_its_row(tmp_path, caplog):
     true = np.eye(4) + 0.8 * np.pad([[0, 1], [1, 0]], 1)
     path = from_splits(tmp_path, true)

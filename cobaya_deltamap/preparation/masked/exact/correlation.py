@@ -7,13 +7,15 @@ import numpy as np
 from scipy import stats
 from scipy.sparse.csgraph import connected_components
 
+from cobaya_deltamap.physics.harmonics import as_complex, multipoles
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.findings import Finding, note
 from cobaya_deltamap.data.cells import Cells
 from cobaya_deltamap.data.dataset import Channel
 from cobaya_deltamap.data.noise_sources import NoiseSources
 
-from .projector import ExactValues
+from .basis import Basis
+from .projector import ExactProjector, ExactValues
 
 log = logging.getLogger("cobaya_deltamap")
 
@@ -21,7 +23,11 @@ _FALSE_ALARM = 2e-4
 
 
 def noise_correlation(
-    channels: Sequence[Channel], values: Sequence[ExactValues], cells: Cells | None, source: str
+    channels: Sequence[Channel],
+    projector: ExactProjector,
+    values: Sequence[ExactValues],
+    cells: Cells | None,
+    source: str,
 ) -> Array | None:
     """The matrix of correlation coefficients, or None if the splits show none.
 
@@ -34,7 +40,8 @@ def noise_correlation(
     for samples in (int(count) for count in np.unique(counts) if count > len(channels)):
         (rows,) = np.nonzero(counts == samples)
         block = np.ix_(rows, rows)
-        differences = np.array([values[row].differences.ravel() for row in rows.tolist()])
+        differences = np.array([values[row].differences for row in rows.tolist()])
+        differences = _evened(differences, projector.basis)
         measured = _normalized(differences @ differences.T)
         correlation[block] = expected[block]
         if not _agrees(measured, expected[block], samples):
@@ -63,6 +70,20 @@ def noise_correlation(
         return None
     log.info("The exact part carries noise correlations of up to %.2f between channels.", largest)
     return correlation
+
+
+def _evened(differences: Array, basis: Basis) -> Array:
+    """Each channel's as one row, with the same power on every scale.
+
+    Unstated 1/f would let a few modes outweigh the rest, and their chance pass for a correlation.
+    """
+    rotation = basis.matrix / np.linalg.norm(basis.matrix, axis=1, keepdims=True)
+    by_scale = np.linalg.eigh(rotation * multipoles(basis.lmax) @ rotation.conj().T)[1]
+    modes = as_complex(differences.reshape(*differences.shape[:2], 2, -1)) @ by_scale.conj()
+    groups = np.sqrt(4 + np.arange(len(by_scale))).astype(int) - 2  # as the multipoles of a sky
+    power = np.bincount(groups, (np.abs(modes) ** 2).sum(axis=(0, 1))) / np.bincount(groups)
+    scaled = modes / np.sqrt(np.maximum(power, np.finfo(float).tiny))[groups]
+    return scaled.view(float).reshape(len(modes), -1)
 
 
 def _normalized(covariance: Array) -> Array:
