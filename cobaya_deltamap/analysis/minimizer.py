@@ -96,7 +96,7 @@ def _gradient(function: Objective, x: Array, value: float, hessian: Array) -> Ar
 
 
 def _newton_step(x: Array, gradient: Array, hessian: Array, low: Array, high: Array) -> Array:
-    """The Newton step in the variables that are not held against a bound, or NaN if there is none."""
+    """The Newton step in the variables that are not held against a bound. NaN if it has none."""
     free = ~(((x <= low) & (gradient > 0)) | ((x >= high) & (gradient < 0)))
     while True:
         step = np.zeros_like(x)

@@ -176,7 +176,7 @@ class MaskedDataset(Dataset):
         if self.cells:
             return self.cells.splits > 1
         if self.split_tests:
-            return np.isfinite(self.split_tests.p_values[:-1]).any(axis=1)
+            return np.isfinite(self.split_tests.p_values[:-1]).sum(axis=1) > 0
         return np.zeros(len(self.channels), bool)
 
     def select(self, names: Sequence[str]) -> "MaskedDataset":

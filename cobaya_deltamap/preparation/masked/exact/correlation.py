@@ -7,12 +7,12 @@ import numpy as np
 from scipy import stats
 from scipy.sparse.csgraph import connected_components
 
-from cobaya_deltamap.physics.harmonics import as_complex, multipoles
 from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.findings import Finding, note
 from cobaya_deltamap.data.cells import Cells
 from cobaya_deltamap.data.dataset import Channel
 from cobaya_deltamap.data.noise_sources import NoiseSources
+from cobaya_deltamap.physics.harmonics import as_complex, multipoles
 
 from .basis import Basis
 from .projector import ExactProjector, ExactValues
