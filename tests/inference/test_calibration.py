@@ -118,6 +118,16 @@ def test_few_channels_all_keep_the_1_over_f_that_some_of_them_show(splits):
         assert splits == 1 or abs(ratios).max() < 0.5  # only splits see every channel's noise
 
 
+def test_an_exact_part_alone_still_measures_the_mean_spectra():
+    noises = {23: 600, 30: 210, 44: 240, 70: 200, 100: 118, 143: 70, 217: 105, 353: 440}
+    channels = [
+        {"frequency": nu, "noise": noise, "fwhm_arcmin": 30} for nu, noise in noises.items()
+    ]
+    simulation = SurveySimulation(channels, nside=16, lmax=11, mask=0.8)
+    best = fit(Posterior(simulation.realize(2), **ON)).params
+    assert best["beta_d"] == pytest.approx(simulation.truth["beta_d"], abs=0.3)
+
+
 def test_the_stated_noise_hardly_matters(flawless):
     factors = np.exp(0.1 * np.random.default_rng(0).standard_normal(15))
     right, wrong = measured(flawless), measured(with_noise(flawless, factors))

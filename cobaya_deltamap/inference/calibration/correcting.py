@@ -40,7 +40,7 @@ def corrected(dataset: Dataset, found: Calibration, used: str) -> Corrected:
     assert isinstance(dataset, MaskedDataset)
     if dataset.functionals and used != "wavelet":
         dataset = _with_modes(dataset, found)
-        of_modes = _mode_errors(dataset, found)
+        of_modes = _mode_errors(dataset, found, alone=used == "exact")
     if dataset.cells and used != "exact":
         cells, of_cells = _cells(dataset.cells, found)
         dataset = replace(dataset, cells=cells)
@@ -117,8 +117,12 @@ def _with_modes(dataset: MaskedDataset, found: Calibration) -> MaskedDataset:
     return replace(dataset, channels=channels, maps=maps / gains[:, None, None], flipped_maps=None)
 
 
-def _mode_errors(dataset: MaskedDataset, found: Calibration) -> ModeErrors:
-    """For the weights that cancel the foregrounds' mean spectra."""
+def _mode_errors(dataset: MaskedDataset, found: Calibration, *, alone: bool) -> ModeErrors:
+    """For the weights that cancel the foregrounds' mean spectra.
+
+    In an exact part `alone`, the free means stand in for any error of a gain or a band. A leak of a
+    foreground's own map would free them from the data, and they would run to a corner.
+    """
     depths = np.array([channel.noise.level for channel in dataset.channels])
     fit = np.linalg.pinv(found.mixing / depths[:, None]) / depths
     weights, amplitudes = fit[-1], np.tensordot(fit[:-1], dataset.maps, 1)
@@ -129,7 +133,8 @@ def _mode_errors(dataset: MaskedDataset, found: Calibration) -> ModeErrors:
 
     plain = np.hypot(leak(gain, found.mixing), leak(shift, found.shift_slopes)) * amplitudes
     turned = leak(np.radians(2 * angle), found.mixing) * quarter_turn(amplitudes)
-    leaks = _LEAK_MARGIN * np.concatenate([plain, turned]).reshape(-1, dataset.maps[0].size)
+    leaks = _LEAK_MARGIN * np.concatenate([turned] if alone else [plain, turned])
+    leaks = leaks.reshape(-1, dataset.maps[0].size)
     terms = np.append(1.0, found.noise.shapes(np.array([BUMP])))
     shares = (weights * depths) ** 2 / ((weights * depths) ** 2).sum()
     return ModeErrors(
