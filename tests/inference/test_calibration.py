@@ -26,6 +26,7 @@ from cobaya_deltamap.inference.calibration.measuring import calibrate
 from cobaya_deltamap.inference.model.account import model_findings
 from cobaya_deltamap.inference.model.resolve import resolve
 from cobaya_deltamap.physics.cmb import reference_spectra
+from validation.harness.skies import litebird
 
 SMALL = {"nside": 32, "lmax": 64, "exact_lmax": 6, "r": 0.01, "sky": Sky(sources=0.011)}
 ON = {"self_calibration": True}
@@ -126,6 +127,11 @@ def test_an_exact_part_alone_still_measures_the_mean_spectra():
     simulation = SurveySimulation(channels, nside=16, lmax=11, mask=0.8)
     best = fit(Posterior(simulation.realize(2), **ON)).params
     assert best["beta_d"] == pytest.approx(simulation.truth["beta_d"], abs=0.3)
+
+
+def test_many_channels_with_few_modes_get_a_calibration(shared):
+    dataset = litebird("d1s1", 0.001, 80, lmax=11, flawed=1).realize((5, 2))
+    assert not measured(dataset).findings
 
 
 def test_the_stated_noise_hardly_matters(flawless):

@@ -83,6 +83,16 @@ class ResponseFit:
 
     def solve(self) -> Response:
         """Raises `LinAlgError` for data that are far from those of any such instrument."""
+        widths, spreads = self._widths.copy(), self._spreads
+        try:
+            return self._solve()
+        except (np.linalg.LinAlgError, FloatingPointError):
+            # On few modes, each channel's own shape can run off before the evidence holds it.
+            widths[self._levels][np.isin(self._noise.groups, (2, 4))] = _SHAPE_WIDTHS[1]
+            self._widths, self._spreads = widths, spreads
+            return self._solve()
+
+    def _solve(self) -> Response:
         found = self._converge(np.zeros(self._widths.size), _FAR, rough=True)
         found = self._converge(found.values + self._step(found)[0], _NEAR)
         self._choose_shapes(found)
