@@ -80,6 +80,8 @@ def test_two_high_frequencies_are_cleaned_of_dust():
         list(posterior.options.foregrounds) == ["dust"] and posterior.stated_values["T_d"] == 19.6
     )
     assert abs(found.params["r"] - 0.01) < 3 * found.sigma_r < 0.05
+    far = posterior.evaluate(found.params | {"beta_d": 1.0})  # uncertain noise cannot excuse this
+    assert -2 * far.log_likelihood > 0.4 * far.chi2 > 1e3
     assert trusted(model_findings(posterior.model, dataset))
 
 

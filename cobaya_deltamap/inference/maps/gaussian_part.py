@@ -20,6 +20,7 @@ from .map_fit import MapFit
 from .space import Covariance, Setup, Space
 
 _NEGLIGIBLE = 0.05  # an error of the noise power that widens r by at most 2%
+_FARTHEST = 0.5  # in ln N_c. Beyond it, a parabola could gain more than a poor fit's whole χ²
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,7 +127,9 @@ class GaussianPart:
             each.quadratic(cleaned.cmb) + each.log_det
             for each in (low, self._factorized(params, spectra), high)
         )
-        return (above - below) ** 2 / 8 / (max(above - 2 * here + below, 0) + 2)
+        slope, curvature = abs(above - below) / 2, max(above - 2 * here + below, 0) + 2
+        sigmas = min(slope / curvature, _FARTHEST / space.noise_error)
+        return slope * sigmas - curvature * sigmas**2 / 2
 
     def information(
         self, params: Mapping[str, float], spectra: Spectra, changes: Sequence[Array]
