@@ -129,9 +129,10 @@ def test_an_exact_part_alone_still_measures_the_mean_spectra():
     assert best["beta_d"] == pytest.approx(simulation.truth["beta_d"], abs=0.3)
 
 
-def test_many_channels_with_few_modes_get_a_calibration(shared):
-    dataset = litebird("d1s1", 0.001, 80, lmax=11, flawed=1).realize((5, 2))
-    assert not measured(dataset).findings
+def test_bright_foregrounds_in_few_modes_give_the_calibration(shared):
+    simulation = litebird("d1s1", 0.001, 80, lmax=11, flawed=1)
+    for index in (2, 22, 71):
+        assert not measured(simulation.realize((5, index))).findings
 
 
 def test_the_stated_noise_hardly_matters(flawless):

@@ -10,6 +10,7 @@ noise are independent, and that a foreground's spectrum varies by about its typi
 as much more as the data show. Every parameter is scaled to a prior of unit variance.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations_with_replacement
@@ -29,6 +30,8 @@ _FINE = 0.15  # the share of that variance that is expected in each pattern on s
 _FREE = 30.0  # of its own size: the prior on an entry of Σ without derivatives
 _SHAPE_WIDTHS = (0.0, 0.03, 0.1, 0.3, 1.0)
 _SHAPE_COST = 8.0  # in −2 ln Z, which a departure from the stated shape has to gain
+_LEAK, _FALL = 1e-3, 3.0  # the first share of a channel's power, and the ratio to the next
+_HARMLESS = 10.0  # such a leak over the noise
 _MAX_STEPS = 40
 _FAR, _NEAR, _TOLERANCE = 100.0, 30.0, 0.3  # on the χ² that a step gains
 _LONGEST = 0.7  # change of ln f in one step, and ten times that of ln gain
@@ -83,23 +86,15 @@ class ResponseFit:
 
     def solve(self) -> Response:
         """Raises `LinAlgError` for data that are far from those of any such instrument."""
-        widths, spreads = self._widths.copy(), self._spreads
-        try:
-            return self._solve()
-        except (np.linalg.LinAlgError, FloatingPointError):
-            # On few modes, each channel's own shape can run off before the evidence holds it.
-            widths[self._levels][np.isin(self._noise.groups, (2, 4))] = _SHAPE_WIDTHS[1]
-            self._widths, self._spreads = widths, spreads
-            return self._solve()
-
-    def _solve(self) -> Response:
-        found = self._converge(np.zeros(self._widths.size), _FAR, rough=True)
-        found = self._converge(found.values + self._step(found)[0], _NEAR)
+        values = np.zeros(self._widths.size)
+        for leak in self._leaks():
+            values = self._best(self._converge(values, _FAR, leak))
+        found = self._converge(values, _NEAR)
         self._choose_shapes(found)
-        found = self._converge(found.values + self._step(found)[0], _TOLERANCE)
+        found = self._converge(self._best(found), _TOLERANCE)
         root = np.linalg.inv(np.linalg.cholesky(self._precision(found, self._widths)))
         errors, design = root * self._widths, self._noise.design
-        values = found.values + self._step(found)[0]
+        values = self._best(found)
         return Response(
             gains=values[self._gains],
             shifts=values[self._shifts],
@@ -110,11 +105,27 @@ class ResponseFit:
             noise_errors=np.moveaxis(design @ errors[:, self._levels].T, -1, 0),
         )
 
-    def _converge(self, values: Array, tolerance: float, *, rough: bool = False) -> _Linear:
-        """`rough` steps take their weights from the data, as those far from the fit must."""
+    def _leaks(self) -> Iterator[float]:
+        """The falling shares of each channel's power that the first steps take for noise.
+
+        Where a gain's error leaks more than the noise, those steps drop the brightest foreground,
+        and so lose their hold on the gain. Faint samples prevent that, but there may be none.
+        """
+        faintest = (self._samples.power / self._samples.noise_power).max(axis=1).min()
+        leak = _LEAK
+        while leak * faintest > _HARMLESS:
+            yield leak
+            leak /= _FALL
+        yield 0.0
+
+    def _best(self, found: _Linear) -> Array:
+        return found.values + self._step(found)[0]
+
+    def _converge(self, values: Array, tolerance: float, leak: float | None = None) -> _Linear:
+        """Steps with a `leak` take their weights from the data, as those far from the fit must."""
         share, last = 1.0, np.zeros(values.size)
         for _ in range(_MAX_STEPS):
-            found = self._linear(values, rough=rough)
+            found = self._linear(values, leak)
             step, gain = self._step(found)
             if gain < tolerance:
                 return found
@@ -168,7 +179,7 @@ class ResponseFit:
         rms = np.exp(factors * samples.stated / 2)
         return samples.noise * rms[:, None] * rms[..., None], slopes * samples.stated[..., None]
 
-    def _linear(self, values: Array, *, rough: bool) -> _Linear:
+    def _linear(self, values: Array, leak: float | None) -> _Linear:
         """Σ is linear, so it is solved for, and the other derivatives are taken at its best.
 
         They are those of the spectra alone, each relative to its reference channel. A change that
@@ -178,8 +189,10 @@ class ResponseFit:
         slopes = self._columns.slopes(values[self._means], values[self._shifts])
         columns, in_means, in_shifts = (gains * each for each in slopes)
         noise, in_terms = self._true_noise(self._noise.design @ values[self._levels])
-        if rough:
-            weights = Weights.of_data(self._samples, noise)
+        if leak is not None:
+            weights = Weights.of_data(
+                self._samples, noise + leak * self._samples.products * np.eye(gains.size)
+            )
         else:
             typical = (self._sizes * np.where(self._varies, self._spreads, 1))[:, first == second]
             weights = Weights.of_sky(self._samples, noise, columns * np.sqrt(typical)[:, None])
@@ -243,7 +256,7 @@ def _entry_sizes(samples: Samples, columns: Columns) -> tuple[Array, Array, Arra
     A variation of the spectrum turns E into B, so the larger of the two fields counts. One on small
     scales has a flatter power than its foreground, which would otherwise pass for noise.
     """
-    power, noise = (np.einsum("sii->si", each) for each in (samples.products, samples.noise))
+    power, noise = samples.power, samples.noise_power
     sky = np.maximum(power - noise, noise / np.sqrt(samples.modes)[:, None])
     sky = np.maximum(sky, sky[samples.twins])
     own = np.column_stack([sky[:, columns.references], np.maximum(power, noise).min(axis=1)])

@@ -41,6 +41,14 @@ class Samples:
             start += count * len(skies)
         return cls(*map(np.concatenate, zip(*rows, strict=True)))
 
+    @property
+    def power(self) -> Array:
+        return np.einsum("sii->si", self.products)
+
+    @property
+    def noise_power(self) -> Array:
+        return np.einsum("sii->si", self.noise)
+
 
 @dataclass(frozen=True, eq=False)
 class Weights:
