@@ -131,10 +131,11 @@ def _mode_errors(dataset: MaskedDataset, found: Calibration, *, alone: bool) -> 
     def leak(errors: Array, columns: Array) -> Array:
         return np.linalg.norm((weights * errors)[:, None] * columns[:, :-1], axis=0)[:, None, None]
 
-    plain = np.hypot(leak(gain, found.mixing), leak(shift, found.shift_slopes)) * amplitudes
-    turned = leak(np.radians(2 * angle), found.mixing) * quarter_turn(amplitudes)
-    leaks = _LEAK_MARGIN * np.concatenate([turned] if alone else [plain, turned])
-    leaks = leaks.reshape(-1, dataset.maps[0].size)
+    leaks = leak(np.radians(2 * angle), found.mixing) * quarter_turn(amplitudes)
+    if not alone:
+        plain = np.hypot(leak(gain, found.mixing), leak(shift, found.shift_slopes)) * amplitudes
+        leaks = np.concatenate([plain, leaks])
+    leaks = _LEAK_MARGIN * leaks.reshape(-1, dataset.maps[0].size)
     terms = np.append(1.0, found.noise.shapes(np.array([BUMP])))
     shares = (weights * depths) ** 2 / ((weights * depths) ** 2).sum()
     return ModeErrors(

@@ -7,6 +7,7 @@ Where splits have measured the exact part's mean noise, the knees can only tilt 
 """
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -15,16 +16,18 @@ from cobaya_deltamap.base.arrays import Array
 _SPACING = 3.0  # between knees
 _FIRST = 1.8  # of the lowest multipole
 _LAST = 40.0  # a knee can lie above all the modes of an exact part
+LEVELS, _SHARED, _OWN, _SHARED_OF_E, _OWN_OF_E = range(5)
+DEPARTURES = ((_OWN_OF_E, _SHARED_OF_E), (_OWN, _SHARED))
+"""The groups for a difference between E and B, and those for the shape of both."""
 
 
 @dataclass(frozen=True, eq=False)
 class NoiseModel:
     """`design` turns parameters of unit prior into the n of each field (B, E) and channel.
 
-    The parameters of group 0 are the channels' levels. The other `groups` are departures from the
-    stated shape, whose widths the data set: one that all channels share, each channel's own, and
-    the same two for a difference between E and B. `centres` has the value of each channel's
-    `shapes` at which its level holds.
+    The parameters' `groups` are the channels' `LEVELS`, and `DEPARTURES` from the stated shape,
+    whose widths the data set: each channel's own, and one that all share. `centres` has the value
+    of each channel's `shapes` at which its level holds.
     """
 
     knees: Array
@@ -45,15 +48,15 @@ class NoiseModel:
         free, terms = 1.0 * (errors > 0), np.eye(knees.size + 1)
         own, shared = np.eye(errors.size)[:, errors > 0], free[:, None][:, : int(free.any())]
         both, of_e = np.array([[1.0], [1.0]]), np.array([[0.0], [1.0]])
-        blocks = [
-            (both, own * 2 * errors[:, None], terms[:, :1]),
-            (both, shared, terms[:, 1:]),
-            (both, own[:, : own.shape[1] * own_shapes], terms[:, 1:]),
-            (of_e, shared, terms),
-            (of_e, own[:, : own.shape[1] * own_shapes], terms[:, :1]),
-        ]
-        designs = [np.kron(np.kron(fields, rows), shapes) for fields, rows, shapes in blocks]
-        groups = np.repeat(np.arange(len(designs)), [each.shape[1] for each in designs])
+        blocks = {
+            LEVELS: (both, own * 2 * errors[:, None], terms[:, :1]),
+            _SHARED: (both, shared, terms[:, 1:]),
+            _OWN: (both, own[:, : own.shape[1] * own_shapes], terms[:, 1:]),
+            _SHARED_OF_E: (of_e, shared, terms),
+            _OWN_OF_E: (of_e, own[:, : own.shape[1] * own_shapes], terms[:, :1]),
+        }
+        designs = [reduce(np.kron, factors) for factors in blocks.values()]
+        groups = np.repeat(list(blocks), [each.shape[1] for each in designs])
         design = np.hstack(designs).reshape(2, errors.size, len(terms), -1)
         centres = measured @ _shapes(knees, np.arange(measured.shape[1])).T
         design[:, :, 0] -= np.einsum("ck,fckp->fcp", centres, design[:, :, 1:])

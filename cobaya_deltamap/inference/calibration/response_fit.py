@@ -22,7 +22,7 @@ from cobaya_deltamap.base.arrays import Array
 from cobaya_deltamap.base.linalg import NotConverged
 
 from .columns import Columns
-from .noise_model import NoiseModel
+from .noise_model import DEPARTURES, LEVELS, NoiseModel
 from .samples import LocalFit, Samples, Weights
 
 _SCATTER = 1.5  # typical ones: the least prior on a spectrum's variation
@@ -79,7 +79,7 @@ class ResponseFit:
         self._gains, self._shifts, self._means, self._levels, self._common = (
             slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)
         )
-        shapes = np.where(noise.groups > 0, _SHAPE_WIDTHS[-2], 1.0)
+        shapes = np.where(noise.groups != LEVELS, _SHAPE_WIDTHS[-2], 1.0)
         self._widths = np.concatenate([gains, shifts, np.ones(sizes[2]), shapes, np.ones(sizes[4])])
         self._varies, self._spreads = orders > 0, np.where(orders > 0, 1.0, _FREE)
         self._slopes = self._true_noise(np.zeros(noise.design.shape[:3]))[1]
@@ -156,21 +156,21 @@ class ResponseFit:
         tell the two apart, and those whose noise they do not see would be left without 1/f.
         """
 
-        def with_widths(shared: int, pair: tuple[float, float]) -> Array:
+        def with_widths(groups: tuple[int, int], pair: tuple[float, float]) -> Array:
             widths = self._widths.copy()
-            for group, width in zip((shared + 1, shared), pair, strict=True):
+            for group, width in zip(groups, pair, strict=True):
                 widths[self._levels][self._noise.groups == group] = width
             return widths
 
-        def cost(shared: int, pair: tuple[float, float]) -> float:
-            widths = with_widths(shared, pair)
+        def cost(groups: tuple[int, int], pair: tuple[float, float]) -> float:
+            widths = with_widths(groups, pair)
             factor, pull = cho_factor(self._precision(found, widths)), widths * found.pull
             volume = 2 * np.log(factor[0].diagonal()).sum()
             return volume - pull @ cho_solve(factor, pull) + _SHAPE_COST * np.count_nonzero(pair)
 
-        for shared in (3, 1):
+        for groups in DEPARTURES:
             pairs = combinations_with_replacement(_SHAPE_WIDTHS, 2)
-            self._widths = with_widths(shared, min(pairs, key=partial(cost, shared)))
+            self._widths = with_widths(groups, min(pairs, key=partial(cost, groups)))
 
     def _true_noise(self, terms: Array) -> tuple[Array, Array]:
         """N in each sample, and the derivatives of each channel's ln f in its `terms`."""
@@ -190,9 +190,8 @@ class ResponseFit:
         columns, in_means, in_shifts = (gains * each for each in slopes)
         noise, in_terms = self._true_noise(self._noise.design @ values[self._levels])
         if leak is not None:
-            weights = Weights.of_data(
-                self._samples, noise + leak * self._samples.products * np.eye(gains.size)
-            )
+            leaked = leak * self._samples.products * np.eye(gains.size)
+            weights = Weights.of_data(self._samples, noise + leaked)
         else:
             typical = (self._sizes * np.where(self._varies, self._spreads, 1))[:, first == second]
             weights = Weights.of_sky(self._samples, noise, columns * np.sqrt(typical)[:, None])
