@@ -196,7 +196,9 @@ class Projector:
         channels = self._measured(low, high) if exact else self._without_exact(cells)
         frequencies = [channel.band.frequency for channel in self.stated]
         flipped = [v.flipped for v in low if v.flipped is not None]
-        correlation = noise_correlation(channels, exact, low, cells, self.source) if exact else None
+        correlation = (
+            noise_correlation(channels, exact.basis, low, cells, self.source) if exact else None
+        )
         nulls = [in_exact_part(exact, low, correlation)] if exact else []
         if cells and sources:
             if cells.splits.max() > 1:

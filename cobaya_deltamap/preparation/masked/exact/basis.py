@@ -49,6 +49,11 @@ class Basis:
         used = values > _FAINTEST * values[-1]
         return cls(grid, weight, lmax, (vectors[:, used] / np.sqrt(values[used])).conj().T[::-1])
 
+    @property
+    def rotation(self) -> Array:
+        """`matrix` with orthonormal rows."""
+        return self.matrix / np.linalg.norm(self.matrix, axis=1, keepdims=True)
+
     def values(self, qu: Array) -> Array:
         """The real and imaginary parts for a map on the grid."""
         return as_pairs(self.matrix @ as_complex(analyze(self.weight * qu, self.lmax)))

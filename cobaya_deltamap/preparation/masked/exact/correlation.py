@@ -15,7 +15,7 @@ from cobaya_deltamap.data.noise_sources import NoiseSources
 from cobaya_deltamap.physics.harmonics import as_complex, multipoles
 
 from .basis import Basis
-from .projector import ExactProjector, ExactValues
+from .projector import ExactValues
 
 log = logging.getLogger("cobaya_deltamap")
 
@@ -24,7 +24,7 @@ _FALSE_ALARM = 2e-4
 
 def noise_correlation(
     channels: Sequence[Channel],
-    projector: ExactProjector,
+    basis: Basis,
     values: Sequence[ExactValues],
     cells: Cells | None,
     source: str,
@@ -41,7 +41,7 @@ def noise_correlation(
         (rows,) = np.nonzero(counts == samples)
         block = np.ix_(rows, rows)
         differences = np.array([values[row].differences for row in rows.tolist()])
-        differences = _evened(differences, projector.basis)
+        differences = _evened(differences, basis)
         measured = _normalized(differences @ differences.T)
         correlation[block] = expected[block]
         if not _agrees(measured, expected[block], samples):
@@ -77,7 +77,7 @@ def _evened(differences: Array, basis: Basis) -> Array:
 
     Unstated 1/f would let a few modes outweigh the rest, and their chance pass for a correlation.
     """
-    rotation = basis.matrix / np.linalg.norm(basis.matrix, axis=1, keepdims=True)
+    rotation = basis.rotation
     by_scale = np.linalg.eigh(rotation * multipoles(basis.lmax) @ rotation.conj().T)[1]
     modes = as_complex(differences.reshape(*differences.shape[:2], 2, -1)) @ by_scale.conj()
     groups = np.sqrt(4 + np.arange(len(by_scale))).astype(int) - 2  # as the multipoles of a sky

@@ -21,7 +21,7 @@ def exact_sigmas(index: int, values: Sequence[ExactValues], basis: Basis, noise:
     means = np.array([each.values.ravel() for each in values])
     differences = independent(contrasts(values[index].differences))
     weights = sky_weights(index, means, means @ means.T, differences, noise)
-    rotation = basis.matrix / np.linalg.norm(basis.matrix, axis=1, keepdims=True)
+    rotation = basis.rotation
     modes = rotation.conj().T @ as_complex((weights @ means).reshape(2, -1))
     ell = multipoles(basis.lmax)
     power = np.bincount(ell, np.abs(modes) ** 2)[ell] / (2 * ell + 1)
