@@ -47,6 +47,11 @@ def pooled(ensembles: Mapping[int, Results]) -> Results:
     return {key: np.concatenate([found[key] for found in each]) for key in first}
 
 
+def passing(found: Results) -> Results:
+    """The realizations without a serious finding."""
+    return {key: values[found["codes"] == ""] for key, values in found.items()}
+
+
 def rms_error(found: Results) -> float:
     return float(np.sqrt(np.mean(found["error"] ** 2)))
 

@@ -1,7 +1,7 @@
 """Unstated errors in a survey whose few channels hardly tell their noises apart."""
 
 from cobaya_deltamap import SurveySimulation
-from validation.harness.measuring import HEADER, cells
+from validation.harness.measuring import HEADER, cells, passing
 from validation.harness.report import table
 from validation.harness.study import Results, Study
 from validation.harness.surveys import FITS, R
@@ -21,8 +21,6 @@ def ensemble(study: Study, splits: int) -> Results:
 def fields(study: Study) -> dict[str, str]:
     rows = []
     for splits, label in ((1, "None"), (2, "Two")):
-        found = ensemble(study, splits)
-        passed = found["codes"] == ""
-        kept = {key: values[passed] for key, values in found.items()}
-        rows.append([label, f"{passed.sum()} of {passed.size}", *cells(kept, R)])
+        kept = passing(ensemble(study, splits))
+        rows.append([label, f"{kept['r'].size} of {FITS}", *cells(kept, R)])
     return {"few_channels": table(("Splits", "Pass the check", *HEADER), rows)}

@@ -10,7 +10,7 @@ from cobaya_deltamap import Posterior, SurveySimulation
 from cobaya_deltamap.data.masked_dataset import MaskedDataset
 from cobaya_deltamap.simulation.flaws import BRIGHTEST_SOURCE
 from validation.harness.analyses import Row
-from validation.harness.measuring import HEADER, cells
+from validation.harness.measuring import HEADER, cells, passing
 from validation.harness.report import change_in_scatter, table
 from validation.harness.skies import sky
 from validation.harness.study import Results, Study
@@ -46,8 +46,7 @@ def ensemble(study: Study, survey: Survey, case: str) -> Results:
 
 
 def _row(found: Results, flawless: Results) -> list[object]:
-    passed = found["codes"] == ""
-    kept = {key: values[passed] for key, values in found.items()}
+    passed, kept = found["codes"] == "", passing(found)
     shifts = (kept["r"] - flawless["r"][: passed.size][passed]) / flawless["r"].std(ddof=1)
     shift = f"{shifts.mean():+.2f} ± {shifts.std(ddof=1) / np.sqrt(shifts.size):.2f}"
     causes = Counter(" ".join(found["codes"]).split()).most_common()

@@ -6,7 +6,7 @@ test of `analyze`.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -84,8 +84,8 @@ def ensemble(study: Study) -> Results:
 def fields(study: Study) -> dict[str, str]:
     found = ensemble(study)
     pulls = (found["r"] - TRUE_R) / found["sigma_r"]
-    own = litebird("d1s1", TRUE_R, 70, LMAX)
-    bias = study.kept("forecasts", "outside_skies", lambda: forecast(own).bias_r)
+    own = partial(litebird, "d1s1", TRUE_R, 70, LMAX)
+    bias = study.kept("forecasts", "outside_skies", lambda: forecast(own()).bias_r)
     return {
         "outside_forecast": f"{1e3 * (TRUE_R + bias):.2f}",
         "outside_skies": f"{found['r'].size} skies with r = {TRUE_R} give 10³ r = "
