@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from models import NAME, model
 from rescaled import SurveySimulation
-from support import editing
+from support import channels_of, editing
 
 from cobaya_deltamap import (
     InputError,
@@ -106,8 +106,7 @@ def test_a_flawless_survey_keeps_its_r_its_error_and_its_path(flawless):
 
 @pytest.mark.parametrize("splits", [1, 2])
 def test_few_channels_all_keep_the_1_over_f_that_some_of_them_show(splits):
-    bands = zip((40, 60, 100, 140, 230, 340), (20, 12, 5, 4, 8, 18), strict=True)
-    channels = [{"frequency": nu, "noise": noise, "fwhm_arcmin": 30} for nu, noise in bands]
+    channels = channels_of({40: 20, 60: 12, 100: 5, 140: 4, 230: 8, 340: 18})
     own = SurveySimulation(channels, **SMALL | {"exact_lmax": 11}, flawed=1, splits=splits)
     for seed in (5, 6, 11, 19):  # in these, each channel's own shape fits as well as a shared one
         dataset, flaws = own.realize(seed), own.flaws(seed)
@@ -121,10 +120,7 @@ def test_few_channels_all_keep_the_1_over_f_that_some_of_them_show(splits):
 
 def test_an_exact_part_alone_still_measures_the_mean_spectra():
     noises = {23: 600, 30: 210, 44: 240, 70: 200, 100: 118, 143: 70, 217: 105, 353: 440}
-    channels = [
-        {"frequency": nu, "noise": noise, "fwhm_arcmin": 30} for nu, noise in noises.items()
-    ]
-    simulation = SurveySimulation(channels, nside=16, lmax=11, mask=0.8)
+    simulation = SurveySimulation(channels_of(noises), nside=16, lmax=11, mask=0.8)
     best = fit(Posterior(simulation.realize(2), **ON)).params
     assert best["beta_d"] == pytest.approx(simulation.truth["beta_d"], abs=0.3)
 
@@ -197,8 +193,7 @@ def test_a_value_far_outside_its_prior_is_named_and_not_absorbed(flawless):
 
 
 def test_a_wrong_gain_is_not_shared_out_among_channels_that_measure_it_poorly():
-    bands = zip((27, 39, 93, 145, 225, 280), (35, 21, 2.6, 3.3, 6.3, 16), strict=True)
-    channels = [{"frequency": nu, "noise": noise, "fwhm_arcmin": 30} for nu, noise in bands]
+    channels = channels_of({27: 35, 39: 21, 93: 2.6, 145: 3.3, 225: 6.3, 280: 16})
     options = {"nside": 32, "lmin": 30, "lmax": 64, "mask": 0.2, "faint_source_power": 0}
     dataset = SurveySimulation(channels, systematics={"gain_93GHz": 1.08}, **options).realize(1)
     found = measured(dataset)
@@ -321,9 +316,7 @@ def test_few_modes_with_little_noise_leave_the_common_angle_to_its_prior():
 
 @pytest.mark.parametrize("fault", [{"gain_60GHz": 0.5}, {"angle_140GHz": 0.5}])
 def test_on_large_scales_alone_a_wrong_gain_or_a_held_angle_does_not_pass_for_noise(fault):
-    channels = [
-        {"frequency": nu, "noise": 3, "fwhm_arcmin": 30} for nu in (30, 60, 100, 140, 220, 340)
-    ]
+    channels = channels_of(dict.fromkeys((30, 60, 100, 140, 220, 340), 3))
     dataset = SurveySimulation(channels, nside=16, lmax=6, systematics=fault).realize(1)
     found = diagnose(Posterior(with_errors(dataset, angle=0.0), **ON))
     assert found.failed and any(each.code != "poor_fit" for each in found.findings)

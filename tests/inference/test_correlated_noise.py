@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from rescaled import SurveySimulation, rescaled
 from scipy.linalg import null_space
-from support import POINT, UNIFORM, editing, write_qu, write_survey
+from support import POINT, UNIFORM, channels_of, editing, write_qu, write_survey
 from surveys import BEAMS
 from uncentred import terms
 
@@ -98,7 +98,7 @@ def test_independent_splits_show_none(tmp_path):
 
 
 def test_unstated_1_over_f_does_not_pass_for_one():
-    channels = [{"frequency": nu, "noise": 5, "fwhm_arcmin": 30} for nu in range(40, 341, 30)]
+    channels = channels_of(dict.fromkeys(range(40, 341, 30), 5))
     steep = SurveySimulation(channels, nside=16, lmax=9, splits=2, flawed=3)
     found = [steep.realize(seed).noise_correlation is not None for seed in range(20)]
     assert sum(found) <= 1  # with 1/f this strong, chance gives about one in a hundred

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import yaml
+from support import channels_of
 
 from cobaya_deltamap import (
     InputError,
@@ -31,7 +32,7 @@ from cobaya_deltamap.physics.cosmological_model import DEFAULT_COSMOLOGY
 
 
 def maps(*frequencies, **options):
-    channels = [{"frequency": nu, "noise": 3, "fwhm_arcmin": 30} for nu in frequencies]
+    channels = channels_of(dict.fromkeys(frequencies, 3))
     return SurveySimulation(channels, nside=16, lmax=7, **options).realize(1)
 
 

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from scipy import stats
-from support import editing
+from support import channels_of, editing
 
 from cobaya_deltamap import Sky, SurveySimulation, load_dataset, save_dataset
 from cobaya_deltamap.analysis.checks.splits import split_findings
@@ -15,7 +15,7 @@ from cobaya_deltamap.plots.splits import splits_figure
 from cobaya_deltamap.results.splits import splits_summary
 from cobaya_deltamap.simulation.signal import unit_modes
 
-CHANNELS = [{"frequency": nu, "noise": 6, "fwhm_arcmin": 30} for nu in (40, 100, 150, 340)]
+CHANNELS = channels_of(dict.fromkeys((40, 100, 150, 340), 6))
 NSIDE, LMAX = 32, 64
 
 

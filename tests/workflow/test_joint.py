@@ -11,6 +11,7 @@ import yaml
 from cobaya.likelihood import Likelihood
 from matplotlib.figure import Figure
 from small_analysis import again
+from support import channels_of
 
 from cobaya_deltamap import InputError, SpectraSimulation, analyze, unblind
 from cobaya_deltamap.base.findings import Finding, note
@@ -22,7 +23,7 @@ from cobaya_deltamap.workflow.journal import Journal
 from cobaya_deltamap.workflow.others import LIKELIHOOD, Others
 
 FAST = "cobaya_deltamap.FastCAMB"
-BANDS = [(30, 60), (95, 5), (150, 5), (220, 15), (350, 100)]
+NOISES = {30: 60, 95: 5, 150: 5, 220: 15, 350: 100}
 SHORT = {"max_samples": 300, "seed": 0, "measure_speeds": False}
 OTHERS = {
     "likelihood": {"test_joint.Tilt": None, LIKELIHOOD: {"param_prefix": "dm_"}},
@@ -58,7 +59,7 @@ def written(content):
 def test_a_joint_analysis_reports_the_others_and_resumes_with_them_alone(monkeypatch, command):
     monkeypatch.setattr(study, "spectrum_figures", lambda _: {})
     monkeypatch.setattr(chain_figures, "triangle_figure", lambda *_: Figure())
-    channels = [{"frequency": nu, "noise": noise, "fwhm_arcmin": 30} for nu, noise in BANDS]
+    channels = channels_of(NOISES)
     survey = SpectraSimulation(channels, r=0.05, mask=0.1, lmin=30, lmax=74).write("in", 3)
     result = analyze(survey, out="out", others=written(OTHERS), mcmc=SHORT, progress=False)
     found, rows = result["parameters"], np.genfromtxt("out/chains/run.1.txt", names=True)[90:]
