@@ -10,7 +10,7 @@ noise are independent, and that a foreground's spectrum varies by about its typi
 as much more as the data show. Every parameter is scaled to a prior of unit variance.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import combinations_with_replacement
@@ -30,11 +30,13 @@ _FINE = 0.15  # the share of that variance that is expected in each pattern on s
 _FREE = 30.0  # of its own size: the prior on an entry of Σ without derivatives
 _SHAPE_WIDTHS = (0.0, 0.03, 0.1, 0.3, 1.0)
 _SHAPE_COST = 8.0  # in −2 ln Z, which a departure from the stated shape has to gain
-_LEAK, _FALL = 1e-3, 3.0  # the first share of a channel's power, and the ratio to the next
-_HARMLESS = 10.0  # such a leak over the noise
+_ALLOWANCE, _FALL = 1e-3, 3.0  # the first share of a channel's power, and the ratio to the next
+_HARMLESS = 10.0  # such an allowance over the noise
 _MAX_STEPS = 40
 _FAR, _NEAR, _TOLERANCE = 100.0, 30.0, 0.3  # on the χ² that a step gains
 _LONGEST = 0.7  # change of ln f in one step, and ten times that of ln gain
+
+_Weigh = Callable[[Array, Array], Weights]  # from the noise and the columns
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,11 +89,11 @@ class ResponseFit:
     def solve(self) -> Response:
         """Raises `LinAlgError` for data that are far from those of any such instrument."""
         values = np.zeros(self._widths.size)
-        for leak in self._leaks():
-            values = self._best(self._converge(values, _FAR, leak))
-        found = self._converge(values, _NEAR)
+        for allowance in self._allowances():
+            values = self._best(self._converge(values, _FAR, partial(self._by_data, allowance)))
+        found = self._converge(values, _NEAR, self._by_sky)
         self._choose_shapes(found)
-        found = self._converge(self._best(found), _TOLERANCE)
+        found = self._converge(self._best(found), _TOLERANCE, self._by_sky)
         root = np.linalg.inv(np.linalg.cholesky(self._precision(found, self._widths)))
         errors, design = root * self._widths, self._noise.design
         values = self._best(found)
@@ -105,27 +107,36 @@ class ResponseFit:
             noise_errors=np.moveaxis(design @ errors[:, self._levels].T, -1, 0),
         )
 
-    def _leaks(self) -> Iterator[float]:
+    def _allowances(self) -> Iterator[float]:
         """The falling shares of each channel's power that the first steps take for noise.
 
         Where a gain's error leaks more than the noise, those steps drop the brightest foreground,
         and so lose their hold on the gain. Faint samples prevent that, but there may be none.
         """
         faintest = (self._samples.power / self._samples.noise_power).max(axis=1).min()
-        leak = _LEAK
-        while leak * faintest > _HARMLESS:
-            yield leak
-            leak /= _FALL
+        allowance = _ALLOWANCE
+        while allowance * faintest > _HARMLESS:
+            yield allowance
+            allowance /= _FALL
         yield 0.0
+
+    def _by_data(self, allowance: float, noise: Array, _columns: Array) -> Weights:
+        """The weights of steps that are far from the fit."""
+        allowed = allowance * self._samples.products * np.eye(noise.shape[1])
+        return Weights.of_data(self._samples, noise + allowed)
+
+    def _by_sky(self, noise: Array, columns: Array) -> Weights:
+        squares = np.equal(*self._columns.pairs)
+        typical = (self._sizes * np.where(self._varies, self._spreads, 1))[:, squares]
+        return Weights.of_sky(self._samples, noise, columns * np.sqrt(typical)[:, None])
 
     def _best(self, found: _Linear) -> Array:
         return found.values + self._step(found)[0]
 
-    def _converge(self, values: Array, tolerance: float, leak: float | None = None) -> _Linear:
-        """Steps with a `leak` take their weights from the data, as those far from the fit must."""
+    def _converge(self, values: Array, tolerance: float, weigh: _Weigh) -> _Linear:
         share, last = 1.0, np.zeros(values.size)
         for _ in range(_MAX_STEPS):
-            found = self._linear(values, leak)
+            found = self._linear(values, weigh)
             step, gain = self._step(found)
             if gain < tolerance:
                 return found
@@ -179,7 +190,7 @@ class ResponseFit:
         rms = np.exp(factors * samples.stated / 2)
         return samples.noise * rms[:, None] * rms[..., None], slopes * samples.stated[..., None]
 
-    def _linear(self, values: Array, leak: float | None) -> _Linear:
+    def _linear(self, values: Array, weigh: _Weigh) -> _Linear:
         """Σ is linear, so it is solved for, and the other derivatives are taken at its best.
 
         They are those of the spectra alone, each relative to its reference channel. A change that
@@ -189,12 +200,7 @@ class ResponseFit:
         slopes = self._columns.slopes(values[self._means], values[self._shifts])
         columns, in_means, in_shifts = (gains * each for each in slopes)
         noise, in_terms = self._true_noise(self._noise.design @ values[self._levels])
-        if leak is not None:
-            leaked = leak * self._samples.products * np.eye(gains.size)
-            weights = Weights.of_data(self._samples, noise + leaked)
-        else:
-            typical = (self._sizes * np.where(self._varies, self._spreads, 1))[:, first == second]
-            weights = Weights.of_sky(self._samples, noise, columns * np.sqrt(typical)[:, None])
+        weights = weigh(noise, columns)
         whitener = weights.whitener
         seen, units = whitener @ columns, whitener.mT
 
