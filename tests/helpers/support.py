@@ -19,11 +19,6 @@ UNIFORM = {"synchrotron": {"model": "power_law", "derivatives": False}}
 ARCMIN = np.pi / 10800
 
 
-def channels_of(noises):
-    """Those of a simulation with one beam, from the noise at each frequency."""
-    return [{"frequency": nu, "noise": noise, "fwhm_arcmin": 30} for nu, noise in noises.items()]
-
-
 def terms(dataset, point=POINT, **options):
     """χ² and the log-determinant of a dataset, or of the one at a path."""
     dataset = dataset if hasattr(dataset, "maps") else load_dataset(dataset)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from models import NAME, model
 from rescaled import SurveySimulation
-from support import channels_of, editing
+from support import editing
 
 from cobaya_deltamap import (
     InputError,
@@ -26,6 +26,7 @@ from cobaya_deltamap.inference.calibration.measuring import calibrate
 from cobaya_deltamap.inference.model.account import model_findings
 from cobaya_deltamap.inference.model.resolve import resolve
 from cobaya_deltamap.physics.cmb import reference_spectra
+from validation.harness.instruments import channels_of
 from validation.harness.skies import litebird
 
 SMALL = {"nside": 32, "lmax": 64, "exact_lmax": 6, "r": 0.01, "sky": Sky(sources=0.011)}

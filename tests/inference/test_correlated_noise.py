@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from rescaled import SurveySimulation, rescaled
 from scipy.linalg import null_space
-from support import POINT, UNIFORM, channels_of, editing, write_qu, write_survey
+from support import POINT, UNIFORM, editing, write_qu, write_survey
 from surveys import BEAMS
 from uncentred import terms
 
@@ -15,7 +15,7 @@ from cobaya_deltamap import InputError, Posterior, load_dataset, prepare
 from cobaya_deltamap.base.linalg import symmetric
 from cobaya_deltamap.physics.cmb import reference_spectra
 from tests.literal.paper import columns
-from validation.harness.instruments import three_telescopes
+from validation.harness.instruments import channels_of, three_telescopes
 
 CORRELATION = 0.4 ** np.abs(np.subtract.outer(*2 * [np.arange(8)]))
 

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import yaml
-from support import channels_of
 
 from cobaya_deltamap import (
     InputError,
@@ -29,6 +28,7 @@ from cobaya_deltamap.physics.cmb import (
     run_camb,
 )
 from cobaya_deltamap.physics.cosmological_model import DEFAULT_COSMOLOGY
+from validation.harness.instruments import channels_of
 
 
 def maps(*frequencies, **options):

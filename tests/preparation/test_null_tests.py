@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from scipy import stats
-from support import channels_of, editing
+from support import editing
 
 from cobaya_deltamap import Sky, SurveySimulation, load_dataset, save_dataset
 from cobaya_deltamap.analysis.checks.splits import split_findings
@@ -14,6 +14,7 @@ from cobaya_deltamap.physics.harmonics import multipoles, synthesize
 from cobaya_deltamap.plots.splits import splits_figure
 from cobaya_deltamap.results.splits import splits_summary
 from cobaya_deltamap.simulation.signal import unit_modes
+from validation.harness.instruments import channels_of
 
 CHANNELS = channels_of(dict.fromkeys((40, 100, 150, 340), 6))
 NSIDE, LMAX = 32, 64

@@ -11,7 +11,6 @@ import yaml
 from cobaya.likelihood import Likelihood
 from matplotlib.figure import Figure
 from small_analysis import again
-from support import channels_of
 
 from cobaya_deltamap import InputError, SpectraSimulation, analyze, unblind
 from cobaya_deltamap.base.findings import Finding, note
@@ -21,6 +20,7 @@ from cobaya_deltamap.report.verdict import with_error
 from cobaya_deltamap.workflow import chain_figures, preparing, sampling, study
 from cobaya_deltamap.workflow.journal import Journal
 from cobaya_deltamap.workflow.others import LIKELIHOOD, Others
+from validation.harness.instruments import channels_of
 
 FAST = "cobaya_deltamap.FastCAMB"
 NOISES = {30: 60, 95: 5, 150: 5, 220: 15, 350: 100}

@@ -1,4 +1,4 @@
-"""Instruments whose channels differ in the pattern and the spectrum of their noise."""
+"""The channels of instruments, some of which differ in the pattern and spectrum of their noise."""
 
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,11 @@ _TELESCOPES = (  # the highest frequency in GHz, the angles of `scan_hits`, the 
     (200, (70.0, 22.5), 15, -1.0),
     (500, (85.0, 7.5), 20, -1.5),
 )
+
+
+def channels_of(noises: dict[int, float]) -> Channels:
+    """Those of a simulation with one beam, from the noise at each frequency."""
+    return [{"frequency": nu, "noise": noise, "fwhm_arcmin": 30} for nu, noise in noises.items()]
 
 
 def scan_hits(nside: int, opening: float, precession: float, blur: float = 4.0) -> Array:

@@ -1,16 +1,14 @@
 """Unstated errors in a survey whose few channels hardly tell their noises apart."""
 
 from cobaya_deltamap import SurveySimulation
+from validation.harness.instruments import channels_of
 from validation.harness.measuring import HEADER, cells, passing
 from validation.harness.report import table
 from validation.harness.study import Results, Study
 from validation.harness.surveys import FITS, R
 from validation.studies.instruments.flawed import with_check
 
-_CHANNELS = [
-    {"frequency": frequency, "noise": noise, "fwhm_arcmin": 30}
-    for frequency, noise in [(40, 20), (60, 12), (100, 5), (140, 4), (230, 8), (340, 18)]
-]
+_CHANNELS = channels_of({40: 20, 60: 12, 100: 5, 140: 4, 230: 8, 340: 18})
 
 
 def ensemble(study: Study, splits: int) -> Results:

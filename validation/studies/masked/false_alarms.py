@@ -12,15 +12,13 @@ from scipy import stats
 
 from cobaya_deltamap import Dataset, SpectraSimulation, SurveySimulation, load_dataset, prepare
 from cobaya_deltamap.workflow.listening import listening
+from validation.harness.instruments import channels_of
 from validation.harness.report import table
 from validation.harness.study import Results, Study
 from validation.harness.verdict import verdict
 from validation.studies.masked import outside_skies
 
-_SIX = [
-    {"frequency": frequency, "noise": noise, "fwhm_arcmin": 30}
-    for frequency, noise in [(40, 25), (70, 10), (100, 4), (140, 4), (220, 7), (340, 25)]
-]
+_SIX = channels_of({40: 25, 70: 10, 100: 4, 140: 4, 220: 7, 340: 25})
 _Simulation = SurveySimulation | SpectraSimulation
 CASES: dict[str, tuple[str, int, dict[str, int], Callable[[], _Simulation]]] = {
     "spectra": (
