@@ -29,14 +29,14 @@ def limit(values: Array) -> str:
 
 def offset(values: Array, truth: float) -> str:
     """The mean error in units of the scatter, with its own error."""
-    return f"{(values.mean() - truth) / values.std(ddof=1):+.2f} ± {values.size**-0.5:.2f}"
+    return f"{(values.mean() - truth) / values.std(ddof=1):+z.2f} ± {values.size**-0.5:.2f}"
 
 
 def change_in_scatter(before: Array, after: Array) -> str:
     """Between fits to the same realizations, with its error from resampling the pairs."""
     draws = np.random.default_rng(0).integers(before.size, size=(1000, before.size))
     ratios = after[draws].std(axis=1) / before[draws].std(axis=1)
-    return f"{after.std() / before.std() - 1:+.1%} ± {ratios.std():.1%}"
+    return f"{after.std() / before.std() - 1:+z.1%} ± {ratios.std():.1%}"
 
 
 def bias(results: Results, true_r: float) -> str:

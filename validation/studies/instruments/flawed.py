@@ -46,13 +46,13 @@ def ensemble(study: Study, survey: Survey, case: str) -> Results:
 
 
 def _row(found: Results, flawless: Results) -> list[object]:
-    passed, kept = found["codes"] == "", passing(found)
-    shifts = (kept["r"] - flawless["r"][: passed.size][passed]) / flawless["r"].std(ddof=1)
-    shift = f"{shifts.mean():+.2f} ± {shifts.std(ddof=1) / np.sqrt(shifts.size):.2f}"
+    kept = passing(found | {"shift": found["r"] - flawless["r"]})
+    shifts = kept["shift"] / flawless["r"].std(ddof=1)
+    shift = f"{shifts.mean():+z.2f} ± {shifts.std(ddof=1) / np.sqrt(shifts.size):.2f}"
     causes = Counter(" ".join(found["codes"]).split()).most_common()
     why = f" ({', '.join(f'`{code}` {times}' for code, times in causes)})" * bool(causes)
     return [
-        f"{passed.sum()} of {passed.size}{why}",
+        f"{shifts.size} of {FITS}{why}",
         *cells(kept, R),
         shift * (found is not flawless),
     ]

@@ -63,7 +63,7 @@ class ExactFit:
 
 
 def _row(label: str, found: Results) -> list[object]:
-    return [label, found["r"].size, *cells(found, TRUE_R), f"{found['excess'].mean():+.1f}"]
+    return [label, found["r"].size, *cells(found, TRUE_R), f"{found['excess'].mean():+z.1f}"]
 
 
 def shared_noise(study: Study) -> dict[str, str]:

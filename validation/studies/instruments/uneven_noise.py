@@ -88,7 +88,7 @@ def _difference(title: str, name: str, fast: Results, dense: Results) -> list[ob
     return [
         *(title, "τ" if name == "tau" else name, count),
         *(f"{np.sqrt(np.mean(each**2)):.2f}" for each in shifts),
-        f"{widths.mean():+.1%} ± {widths.std(ddof=1) / count**0.5:.1%}",
+        f"{widths.mean():+z.1%} ± {widths.std(ddof=1) / count**0.5:.1%}",
     ]
 
 
@@ -106,7 +106,7 @@ def uneven_noise(study: Study) -> dict[str, str]:
     planck = fits["planck_wmap"]
     lowered = (planck["tau_mean"].mean() - _INPUT["tau"]) / planck["tau_free"].std(ddof=1)
     return {
-        "uneven_tau_mean": f"{lowered:+.2f}",
+        "uneven_tau_mean": f"{lowered:+z.2f}",
         "uneven_samples": f"{planck['samples'].mean():.0f}",
         "uneven": table(("Instrument", "", *header), calibration),
         "uneven_dense": table(("Instrument", "", *compared), differences),

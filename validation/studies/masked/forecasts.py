@@ -49,8 +49,8 @@ def beside_ensembles(study: Study) -> dict[str, str]:
             [
                 *(survey.title, label, f"{1e3 * error:.2f}"),
                 f"{np.sqrt(np.mean(sigmas**2)) / error:.2f}",
-                *(f"{bias:+.2f}", f"{expected:+.2f}"),
-                f"{expected - bias:+.2f} ± {r.std(ddof=1) / r.size**0.5 / error:.2f}",
+                *(f"{bias:+z.2f}", f"{expected:+z.2f}"),
+                f"{expected - bias:+z.2f} ± {r.std(ddof=1) / r.size**0.5 / error:.2f}",
             ]
         )
     return {"forecasts": table(_HEADER, rows)}

@@ -31,7 +31,7 @@ def satellite(study: Study) -> dict[str, str]:
         "satellite": table(header, rows),
         "satellite_figure": histograms(study.images / "parts.png", {"d1s1": (R, parts)}),
         "exact_alone": f"{1e3 * first['r_exact'].std(ddof=1):.2f}",
-        "correlation": f"{np.corrcoef(first['r_exact'], first['wavelet_r'])[0, 1]:+.2f}",
+        "correlation": f"{np.corrcoef(first['r_exact'], first['wavelet_r'])[0, 1]:+z.2f}",
         "band_bias": f"{np.abs(pulls.mean(axis=0)).max():.2f}",
         "band_scatter": f"{pulls.std(axis=0).min():.2f} to {pulls.std(axis=0).max():.2f}",
         "beta_s_satellite": spread(found[VARIABLE]["wavelet_beta_s_offset"], 1),

@@ -112,7 +112,7 @@ def _cells(values: Array, seconds: Array) -> list[str]:
     """The error of the bias includes that of the scatter, which matters once the bias is large."""
     bias = (values.mean() - R) / values.std(ddof=1)
     error = np.sqrt(1 / values.size + bias**2 / (2 * (values.size - 1)))
-    return [spread(values), f"{bias:+.1f} ± {error:.1f}", f"{seconds.mean():.1f}"]
+    return [spread(values), f"{bias:+z.1f} ± {error:.1f}", f"{seconds.mean():.1f}"]
 
 
 def _peer_cells(found: Results, percent: int) -> list[str]:
