@@ -119,6 +119,17 @@ def test_few_channels_all_keep_the_1_over_f_that_some_of_them_show(splits):
         assert splits == 1 or abs(ratios).max() < 0.5  # only splits see every channel's noise
 
 
+def test_most_of_a_faint_1_over_f_is_found_by_data_that_start_above_its_knee():
+    simulation = SurveySimulation("so_sat", nside=64, lmin=30, flawed=0.5, sky=SMALL["sky"])
+    tilts, true = [], []
+    for seed in range(6):
+        found, flaws = measured(simulation.realize(seed)), simulation.flaws(seed)
+        tilts.append(np.log(found.excess(30)[0] / found.excess(128)[0]))
+        low, high = (np.log1p((flaws.knees / ell) ** flaws.slope) for ell in (30, 128))
+        true.append(low - high)
+    assert np.mean(tilts) == pytest.approx(np.mean(true), rel=0.5)
+
+
 def test_an_exact_part_alone_still_measures_the_mean_spectra():
     noises = {23: 600, 30: 210, 44: 240, 70: 200, 100: 118, 143: 70, 217: 105, 353: 440}
     simulation = SurveySimulation(channels_of(noises), nside=16, lmax=11, mask=0.8)

@@ -31,6 +31,9 @@ from .samples import Samples
 OfModes = Callable[[MaskedDataset], Products]
 """What the calibration reads of an exact part."""
 _EXPLICIT = 5.0  # default errors: the prior on a value that the model has as a free parameter
+_SHAPE_COST = 8.0
+"""In −2 ln Z. A noise shape slows an exact part, whose lowest ℓ show any 1/f that matters. Other
+data can start above the knee, where 1/f that is barely seen still raises r, so they pay nothing."""
 
 
 def calibrate(
@@ -126,9 +129,11 @@ def _measure(
     independent = shared is None or not np.triu(shared, 1).any()
     noise = NoiseModel.of(widths["noise"], scales, independent, _measured(dataset, model, parts[0]))
     samples = Samples.of([part.aligned(np.radians(angles)) for part in parts])
+    shape_cost = 0.0 if model.options.fits_moments else _SHAPE_COST
     with np.errstate(over="raise", invalid="raise"):
         try:
-            found = ResponseFit(samples, columns, noise, widths["gain"], widths["shift"]).solve()
+            response = ResponseFit(samples, columns, noise, widths["gain"], widths["shift"])
+            found = response.solve(shape_cost)
         except FloatingPointError as error:
             raise np.linalg.LinAlgError("the calibration ran off") from error
     offsets = (found.gains, found.shifts, angles, noise.levels(found.noise[0]) / 2)

@@ -29,7 +29,6 @@ _SCATTER = 1.5  # typical ones: the least prior on a spectrum's variation
 _FINE = 0.15  # the share of that variance that is expected in each pattern on small scales
 _FREE = 30.0  # of its own size: the prior on an entry of Σ without derivatives
 _SHAPE_WIDTHS = (0.0, 0.03, 0.1, 0.3, 1.0)
-_SHAPE_COST = 8.0  # in −2 ln Z, which a departure from the stated shape has to gain
 _ALLOWANCE, _FALL = 1e-3, 3.0  # the first share of a channel's power, and the ratio to the next
 _HARMLESS = 10.0  # such an allowance over the noise
 _MAX_STEPS = 40
@@ -86,13 +85,16 @@ class ResponseFit:
         self._varies, self._spreads = orders > 0, np.where(orders > 0, 1.0, _FREE)
         self._slopes = self._true_noise(np.zeros(noise.design.shape[:3]))[1]
 
-    def solve(self) -> Response:
-        """Raises `LinAlgError` for data that are far from those of any such instrument."""
+    def solve(self, shape_cost: float) -> Response:
+        """A departure from the noise's stated shape has to gain `shape_cost` in −2 ln Z.
+
+        Raises `LinAlgError` for data that are far from those of any such instrument.
+        """
         values = np.zeros(self._widths.size)
         for allowance in self._allowances():
             values = self._best(self._converge(values, _FAR, partial(self._by_data, allowance)))
         found = self._converge(values, _NEAR, self._by_sky)
-        self._choose_shapes(found)
+        self._choose_shapes(found, shape_cost)
         found = self._converge(self._best(found), _TOLERANCE, self._by_sky)
         root = np.linalg.inv(np.linalg.cholesky(self._precision(found, self._widths)))
         errors, design = root * self._widths, self._noise.design
@@ -160,7 +162,7 @@ class ResponseFit:
         scaled = step[widths > 0] / widths[widths > 0]
         return step, float(step @ found.information @ step + scaled @ scaled)
 
-    def _choose_shapes(self, found: _Linear) -> None:
+    def _choose_shapes(self, found: _Linear, shape_cost: float) -> None:
         """The widths with the highest evidence, first for the difference between E and B.
 
         The channels' own shapes never vary more than the one that they share. Few channels cannot
@@ -177,7 +179,7 @@ class ResponseFit:
             widths = with_widths(groups, pair)
             factor, pull = cho_factor(self._precision(found, widths)), widths * found.pull
             volume = 2 * np.log(factor[0].diagonal()).sum()
-            return volume - pull @ cho_solve(factor, pull) + _SHAPE_COST * np.count_nonzero(pair)
+            return volume - pull @ cho_solve(factor, pull) + shape_cost * np.count_nonzero(pair)
 
         for groups in DEPARTURES:
             pairs = combinations_with_replacement(_SHAPE_WIDTHS, 2)
