@@ -23,11 +23,15 @@ def ensemble(study: Study, sky: str, r: float) -> Results:
 
 def skies(study: Study) -> dict[str, str]:
     rows = [
-        [SKIES[sky][0], r, *calibration(found, r)[:5], f"{1e3 * found['std'].mean():.2f}"]
+        [
+            *(SKIES[sky][0], r, *calibration(found, r)[:5]),
+            *(f"{1e3 * found['std'].mean():.2f}", f"{np.median(found['samples']):.0f}"),
+        ]
         for sky, r in CASES
         for found in [ensemble(study, sky, r)]
     ]
-    return {"exact": table(("Sky", "r", *CALIBRATION_HEADER[:5], "10³ width"), rows)}
+    header = ("Sky", "r", *CALIBRATION_HEADER[:5], "10³ width", "Median effective samples")
+    return {"exact": table(header, rows)}
 
 
 def path_difference(posterior: Posterior) -> Row:
