@@ -1,6 +1,7 @@
 """`forecast` for instruments: which analysis it takes, and its table and figure."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -101,6 +102,8 @@ def test_a_channel_that_is_left_out_does_not_limit_the_others(command, tmp_path)
     names, plot = ("40GHz", "100GHz", "150GHz", "340GHz"), ("--plot", tmp_path / "left.png")
     wide = {"frequencies": (20, 40, 100, 150, 340), "beams": (400, *[30] * 4)}
     chosen, listed = forecast("--channels", *names, *plot, **wide).out, forecast().out
+    # The fitted sigma_beta_s is zero, and its digits are those of the minimizer's last step.
+    chosen, listed = (re.sub(r"sigma_beta_s = \S+", "", each) for each in (chosen, listed))
     assert chosen.startswith(listed) and "to 64" in listed
     assert "--force" in command("forecast", *plot, status=1).err
 
