@@ -56,6 +56,11 @@ def measured(dataset, **options):
     return calibrate(dataset, resolve(dataset, **ON, **options))[0]
 
 
+def true_excess(flaws, ell):
+    """Each channel's noise power at this ℓ over its white level."""
+    return 1 + np.array([flaws.excess(index, ell)[ell] for index in range(flaws.knees.size)])
+
+
 def with_errors(dataset, **errors):
     return replace(dataset, channels=tuple(replace(c, errors=errors) for c in dataset.channels))
 
@@ -78,7 +83,7 @@ def test_the_values_are_the_true_ones_within_their_errors(simulation, flawed, pa
         assert np.abs((values - wanted) / errors).max() < 4
     ell = {"exact": 4, "all": 8, "wavelet": 30}[parts]
     power = found.values("noise")[0] ** 2 * found.excess(ell)[0]
-    ratios = power / (flaws.noises**2 * (1 + (flaws.knees / ell) ** flaws.slope))
+    ratios = power / (flaws.noises**2 * true_excess(flaws, ell))
     assert np.log(ratios).mean() == pytest.approx(0, abs=0.1)
     if parts != "exact":
         assert np.corrcoef(found.values("angle")[0], flaws.angles)[0, 1] > 0.8
@@ -114,7 +119,7 @@ def test_few_channels_all_keep_the_1_over_f_that_some_of_them_show(splits):
         found, pairs = measured(dataset), zip(dataset.channels, channels, strict=True)
         levels = np.array([c.noise.level / stated["noise"] for c, stated in pairs])
         power = (levels * found.values("noise")[0]) ** 2 * found.excess(5)[0]
-        ratios = np.log(power / (flaws.noises**2 * (1 + (flaws.knees / 5) ** flaws.slope)))
+        ratios = np.log(power / (flaws.noises**2 * true_excess(flaws, 5)))
         assert abs(ratios.mean()) < 0.5
         assert splits == 1 or abs(ratios).max() < 0.5  # only splits see every channel's noise
 
@@ -125,8 +130,7 @@ def test_most_of_a_faint_1_over_f_is_found_by_data_that_start_above_its_knee():
     for seed in range(6):
         found, flaws = measured(simulation.realize(seed)), simulation.flaws(seed)
         tilts.append(np.log(found.excess(30)[0] / found.excess(128)[0]))
-        low, high = (np.log1p((flaws.knees / ell) ** flaws.slope) for ell in (30, 128))
-        true.append(low - high)
+        true.append(np.log(true_excess(flaws, 30) / true_excess(flaws, 128)))
     assert np.mean(tilts) == pytest.approx(np.mean(true), rel=0.5)
 
 
