@@ -103,7 +103,8 @@ def test_a_channel_that_is_left_out_does_not_limit_the_others(command, tmp_path)
     wide = {"frequencies": (20, 40, 100, 150, 340), "beams": (400, *[30] * 4)}
     chosen, listed = forecast("--channels", *names, *plot, **wide).out, forecast().out
     # The fitted sigma_beta_s is zero, and its digits are those of the minimizer's last step.
-    chosen, listed = (re.sub(r"sigma_beta_s = \S+", "", each) for each in (chosen, listed))
+    tiny = r"(?<=sigma_beta_s = )[\d.]+e-\d+"
+    chosen, listed = (re.sub(tiny, "0", each) for each in (chosen, listed))
     assert chosen.startswith(listed) and "to 64" in listed
     assert "--force" in command("forecast", *plot, status=1).err
 
